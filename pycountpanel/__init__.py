@@ -1,0 +1,115 @@
+"""GMM and empirical likelihood for count outcomes in short panels.
+
+The public names are those in `__all__` here and in `pycountpanel.simulate`.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from pycountpanel._errors import (
+    AssumptionWarning,
+    BoundaryWarning,
+    CollinearityWarning,
+    ConvergenceWarning,
+    CountPanelError,
+    CountPanelWarning,
+    DataError,
+    DataWarning,
+    ExplosiveFeedbackWarning,
+    MissingDependencyError,
+    SeparationWarning,
+    SpecificationError,
+    TooManyInstrumentsWarning,
+)
+from pycountpanel._version import __version__
+
+if TYPE_CHECKING:
+    from pycountpanel import simulate
+    from pycountpanel._loading import load
+    from pycountpanel.files._read import read_table
+    from pycountpanel.inference._bootstrap import Bootstrap
+    from pycountpanel.inference._hypothesis import HypothesisTest
+    from pycountpanel.models._arellano_bond import ArellanoBond
+    from pycountpanel.models._count_panel import CountPanel
+    from pycountpanel.models._fixed_effects_zip import FixedEffectsZIP
+    from pycountpanel.models._pooled_poisson import IVPoisson, PresampleMean
+    from pycountpanel.models._pooled_zip import PooledZIP
+    from pycountpanel.models._within_poisson import WithinPoisson
+    from pycountpanel.results._compare import Comparison, compare
+    from pycountpanel.results._crosscheck import Crosscheck
+    from pycountpanel.results._result import Result
+    from pycountpanel.results._summary import Summary
+    from pycountpanel.simulate._outcomes import MonteCarlo
+    from pycountpanel.simulate._runner import monte_carlo
+
+# Imported on first use, so that `pycountpanel --help` need not wait for NumPy and pandas.
+_HOMES = {
+    "ArellanoBond": "models._arellano_bond",
+    "Bootstrap": "inference._bootstrap",
+    "Comparison": "results._compare",
+    "CountPanel": "models._count_panel",
+    "Crosscheck": "results._crosscheck",
+    "FixedEffectsZIP": "models._fixed_effects_zip",
+    "HypothesisTest": "inference._hypothesis",
+    "IVPoisson": "models._pooled_poisson",
+    "MonteCarlo": "simulate._outcomes",
+    "PooledZIP": "models._pooled_zip",
+    "PresampleMean": "models._pooled_poisson",
+    "Result": "results._result",
+    "Summary": "results._summary",
+    "WithinPoisson": "models._within_poisson",
+    "compare": "results._compare",
+    "load": "_loading",
+    "monte_carlo": "simulate._runner",
+    "read_table": "files._read",
+}
+
+__all__ = [
+    "ArellanoBond",
+    "AssumptionWarning",
+    "Bootstrap",
+    "BoundaryWarning",
+    "CollinearityWarning",
+    "Comparison",
+    "ConvergenceWarning",
+    "CountPanel",
+    "CountPanelError",
+    "CountPanelWarning",
+    "Crosscheck",
+    "DataError",
+    "DataWarning",
+    "ExplosiveFeedbackWarning",
+    "FixedEffectsZIP",
+    "HypothesisTest",
+    "IVPoisson",
+    "MissingDependencyError",
+    "MonteCarlo",
+    "PooledZIP",
+    "PresampleMean",
+    "Result",
+    "SeparationWarning",
+    "SpecificationError",
+    "Summary",
+    "TooManyInstrumentsWarning",
+    "WithinPoisson",
+    "__version__",
+    "compare",
+    "load",
+    "monte_carlo",
+    "read_table",
+    "simulate",
+]
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        if name == "simulate":
+            return importlib.import_module(f"{__name__}.simulate")
+        if name not in _HOMES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        globals()[name] = getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+        return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return __all__

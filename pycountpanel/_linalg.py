@@ -1,0 +1,83 @@
+"""Factorisations of Gram matrices that do not depend on the columns' units."""
+
+import numpy as np
+from scipy.linalg import lapack, solve_triangular
+
+from pycountpanel._types import Floats, Mask
+
+# Rounding leaves a dependent column this share of its sum of squares, times its amplification.
+_ROUNDING = 2e-14
+_CLEARLY_INDEPENDENT = 1e-8
+
+
+def _unit_diagonal(gram: Floats) -> tuple[Floats, Floats]:
+    size = np.sqrt(np.maximum(gram.diagonal(), 0.0))
+    scale = 1.0 / np.where(size > 0, size, np.inf)
+    return gram * scale * scale[:, None], scale
+
+
+def _safe_cholesky(correlation: Floats) -> Floats | None:
+    factor, failed = lapack.dpotrf(correlation, lower=1)
+    if failed or not factor.diagonal().min() ** 2 > _CLEARLY_INDEPENDENT:
+        return None
+    return factor
+
+
+def independent_columns(gram: Floats) -> Mask:
+    """Mark each column that is not a combination of the marked columns before it."""
+    keep = gram.diagonal() > 0
+    if not keep.any():
+        return keep
+    correlation, _ = _unit_diagonal(gram)
+    if _safe_cholesky(correlation if keep.all() else correlation[np.ix_(keep, keep)]) is not None:
+        return keep
+    inverse_factor = np.zeros_like(correlation)
+    for j in np.flatnonzero(keep):
+        before = inverse_factor[:j, :j]
+        projection = before @ correlation[j, :j]
+        coefficients = projection @ before
+        left = 1.0 - projection @ projection
+        keep[j] = left > _ROUNDING * (1.0 + np.abs(coefficients).sum()) ** 2
+        if keep[j]:
+            inverse_factor[j, : j + 1] = np.append(-coefficients, 1.0) / np.sqrt(left)
+    return keep
+
+
+def inverse_root(gram: Floats) -> Floats:
+    """R with R'R the inverse of `gram`. A singular `gram` gives one row per dimension it has."""
+    correlation, scale = _unit_diagonal(gram)
+    factor = _safe_cholesky(correlation)
+    if factor is not None:
+        return lapack.dtrtri(factor, lower=1)[0] * scale
+    values, vectors = np.linalg.eigh(correlation)
+    keep = values > _ROUNDING * values[-1]
+    return (vectors[:, keep] / np.sqrt(values[keep])).T * scale
+
+
+def whitening_basis(gram: Floats) -> Floats:
+    """Upper-triangular A with A' gram A near the identity, of full rank whatever `gram` is."""
+    if not len(gram):
+        return gram
+    correlation, scale = _unit_diagonal(gram)
+    factor = np.linalg.cholesky(correlation + 1e-12 * np.eye(len(gram)))
+    return (lapack.dtrtri(factor, lower=1)[0] * np.where(scale > 0, scale, 1.0)).T
+
+
+def left_inverse(matrix: Floats) -> Floats:
+    """(M'M)^-1 M' by QR, or NaN when the columns of M are dependent."""
+    rows, columns = matrix.shape
+    if rows >= columns and np.isfinite(matrix).all():
+        q, r = np.linalg.qr(matrix)
+        if (np.abs(r.diagonal()) > 1e-12 * np.linalg.norm(r, axis=0)).all():
+            return solve_triangular(r, q.T, check_finite=False)
+    return np.full((columns, rows), np.nan)
+
+
+def block_diagonal(*blocks: Floats) -> Floats:
+    """As scipy's `block_diag` for square blocks, without an overhead that small fits notice."""
+    out = np.zeros((sum(map(len, blocks)),) * 2)
+    at = 0
+    for block in blocks:
+        out[at : at + len(block), at : at + len(block)] = block
+        at += len(block)
+    return out

@@ -1,0 +1,1 @@
+"""Private: a long table and a formula become aligned arrays."""

@@ -1,0 +1,102 @@
+"""Instruments as variables with lag ranges, before they are laid out by period."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pycountpanel._errors import AssumptionWarning, Notes
+from pycountpanel.panel._design import Column, Design
+from pycountpanel.panel._formula import Part
+from pycountpanel.panel._table import Table
+
+CONSTANT = "1"
+
+
+@dataclass(frozen=True)
+class Instrument:
+    """A variable at lags `low` to `high` (None is open), with a column per period or one in all."""
+
+    column: Column
+    low: int | None = 0
+    high: int | None = 0
+    by_period: bool = False
+
+    def __str__(self) -> str:
+        name = self.column.name
+        if name == CONSTANT:
+            return "a constant per period" if self.by_period else "a constant"
+        if (self.low, self.high) == (0, 0):
+            return f"{name} by period" if self.by_period else name
+        low, high = ("" if end is None else end for end in (self.low, self.high))
+        return f"gmm({name}, {low}:{high})" + ("" if self.by_period else " collapsed")
+
+
+def constant(table: Table, *, by_period: bool) -> Instrument:
+    return Instrument(Column(CONSTANT, np.broadcast_to(1.0, table.n_rows)), by_period=by_period)
+
+
+def difference(column: Column, table: Table) -> Column:
+    uses = column.uses | {(name, lag + 1) for name, lag in column.uses}
+    return Column(f"diff({column.name})", column.values - table.shift(column.values, 1), uses)
+
+
+def lags_of(
+    columns: Iterable[Column], low: int | None, high: int | None, *, by_period: bool
+) -> list[Instrument]:
+    """Sequential instruments from regressors. x and lag(x, 1) become one longer range of x."""
+    spans: dict[str, tuple[Column, list[int]]] = {}
+    for column in columns:
+        source, lag = column.source
+        spans.setdefault(source.name, (source, []))[1].append(lag)
+    return [
+        Instrument(
+            source,
+            None if low is None else low + min(lags),
+            None if high is None else high + max(lags),
+            by_period,
+        )
+        for source, lags in spans.values()
+    ]
+
+
+def evaluate(part: Part, table: Table, *, collapse: bool) -> list[Instrument]:
+    """The instruments that a user listed, apart from the intercept."""
+    sequential = [
+        Instrument(column, entry.low, entry.high, by_period=not collapse)
+        for entry in part.sequential
+        for column in Design([entry.term], table.names).columns(table)
+    ]
+    plain = Design(part.terms, table.names, part.intercept).columns(table)
+    return sequential + [Instrument(column) for column in plain]
+
+
+def demeaned(instruments: Iterable[Instrument], regressors: Sequence[Column]) -> list[Instrument]:
+    """Take the instruments that are regressors, or their lags, from their overall mean."""
+    names = {regressor.source[0].name for regressor in regressors}
+    out = []
+    for instrument in instruments:
+        column, source = instrument.column, instrument.column.source[0]
+        if source.name in names:
+            column = replace(column, values=column.values - np.nanmean(source.values))
+        out.append(replace(instrument, column=column))
+    return out
+
+
+def warn_if_too_recent(
+    instruments: Iterable[Instrument], variables: Iterable[Column], lag: int, why: str, notes: Notes
+) -> None:
+    """Warn of instruments that read one of `variables` fewer than `lag` periods back."""
+    newest: dict[str, int] = {}
+    for name, own_lag in (use for variable in variables for use in variable.uses):
+        newest[name] = min(own_lag, newest.get(name, own_lag))
+    for instrument in instruments:
+        for name, own_lag in sorted(instrument.column.uses):
+            low = instrument.low
+            if name in newest and (low is None or low + own_lag < lag + newest[name]):
+                notes.warn(
+                    f"The instrument {instrument} uses {name} at a lag below "
+                    f"{lag + newest[name]}. {why}",
+                    AssumptionWarning,
+                )
+                break

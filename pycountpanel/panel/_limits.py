@@ -1,0 +1,31 @@
+"""Sizes past which a model is refused before anything large is allocated."""
+
+import os
+
+from pycountpanel._errors import SpecificationError
+
+MAX_PERIODS = 2_000
+MAX_MOMENTS = 5_000
+_DEFAULT_GB = 16.0
+_REMEDY = "Use collapse=True, or fewer lags, such as instruments='gmm(y, 2:3) + gmm(x, 1:2)'."
+
+
+def check_moments(count: int) -> None:
+    if count > MAX_MOMENTS:
+        raise SpecificationError(
+            f"This model has {count:,} moments, and the limit is {MAX_MOMENTS:,}: each copy of "
+            f"their covariance would take {8 * count**2 / 1e9:,.1f} GB. {_REMEDY}"
+        )
+
+
+def check_memory(numbers: float, what: str, remedy: str = _REMEDY) -> None:
+    setting = os.environ.get("PYCOUNTPANEL_MAX_GB", _DEFAULT_GB)
+    try:
+        limit = float(setting)
+    except ValueError:
+        raise SpecificationError(f"PYCOUNTPANEL_MAX_GB={setting!r} is not a number.") from None
+    if 8 * numbers / 1e9 > limit:
+        raise SpecificationError(
+            f"{what} would need {8 * numbers / 1e9:,.3g} GB, and the limit is {limit:g} GB. "
+            f"{remedy} The environment variable PYCOUNTPANEL_MAX_GB sets the limit."
+        )

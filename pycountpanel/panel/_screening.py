@@ -1,0 +1,101 @@
+"""Find regressors whose coefficients the data cannot give."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pycountpanel._errors import CollinearityWarning, Notes, SeparationWarning, listing
+from pycountpanel._linalg import independent_columns
+from pycountpanel._types import Floats, Ints, Mask
+from pycountpanel.panel._design import Column
+from pycountpanel.panel._table import Table
+
+INTERCEPT = "Intercept"
+_CELLS_AT_ONCE = 1 << 18
+
+
+@dataclass(frozen=True)
+class Variation:
+    """The variation a model learns from: `rows` as they are, or minus the `earlier` rows."""
+
+    rows: Ints
+    earlier: Ints | None = None
+
+    @classmethod
+    def between_periods(cls, later_rows: Mask) -> "Variation":
+        rows = np.flatnonzero(later_rows)
+        return cls(rows, rows - 1)
+
+    @classmethod
+    def within_units(cls, table: Table, usable: Mask) -> "Variation":
+        rows = np.flatnonzero(usable)
+        units = table.unit[rows]
+        same_unit = units[1:] == units[:-1]
+        return cls(rows[1:][same_unit], rows[:-1][same_unit])
+
+    def gram(self, columns: Sequence[Floats], centre: Floats | None = None) -> Floats:
+        """Mean cross-products."""
+        gram = np.zeros((len(columns), len(columns)))
+        step = max(1024, _CELLS_AT_ONCE // max(len(columns), 1))
+        for first in range(0, len(self.rows) if len(columns) else 0, step):
+            rows = self.rows[first : first + step]
+            block = np.array([values[rows] for values in columns])
+            if self.earlier is not None:
+                block -= [values[self.earlier[first : first + step]] for values in columns]
+            elif centre is not None:
+                block -= centre[:, None]
+            gram += block @ block.T
+        return gram / max(len(self.rows), 1)
+
+
+def screen(
+    columns: Sequence[Column], variation: Variation, notes: Notes, role: str = "regressor"
+) -> tuple[list[Column], Floats]:
+    """Drop absorbed and collinear columns, later ones first. Returns the rest and their Gram."""
+    values = [column.values for column in columns]
+    level = np.array([v[variation.rows[0]] if len(variation.rows) else 0.0 for v in values])
+    # Centring keeps a regressor that is far from zero, such as a year, apart from the intercept.
+    centred = variation.earlier is None and bool(columns) and columns[0].name == INTERCEPT
+    centre = np.append(0.0, level[1:]) if centred else None
+    gram = variation.gram(values, centre)
+    flat = gram.diagonal() <= 1e-24 * level**2
+    keep = independent_columns(gram * np.outer(~flat, ~flat))
+    still = (
+        "does not vary in the sample"
+        if variation.earlier is None
+        else "is absorbed by the unit effect (it does not change within the units that count)"
+    )
+    collinear = f"is collinear with the other {role}s"
+    for dropped, cause in ((flat, still), (~keep & ~flat, collinear)):
+        if dropped.any():
+            names = listing(column.name for column, out in zip(columns, dropped) if out)
+            subject = f"the {role} {names}: it" if dropped.sum() == 1 else f"{names}: each {role}"
+            notes.warn(f"Dropped {subject} {cause}.", CollinearityWarning)
+    if centre is not None:
+        undo = np.eye(len(columns))
+        undo[:, 0] += centre
+        gram = undo @ gram @ undo.T
+    return [c for c, kept in zip(columns, keep) if kept], gram[keep][:, keep]
+
+
+def warn_of_separation(
+    columns: Sequence[Column], outcome: Column, rows: Mask, notes: Notes
+) -> None:
+    """Warn of a regressor that has one value wherever y > 0, and departs from it one way."""
+    positive = np.flatnonzero(rows & (outcome.values > 0))
+    for column in columns if len(positive) else ():
+        value = column.values[positive[0]]
+        if (column.values[positive[:64]] != value).any() or (
+            column.values[positive] != value
+        ).any():
+            continue
+        departures = column.values[rows] - value
+        if (departures > 0).any() != (departures < 0).any():
+            side = "above" if (departures > 0).any() else "below"
+            notes.warn(
+                f"Separation: {outcome.name} is always zero where {column.name} is {side} "
+                f"{value:g} ({np.count_nonzero(departures):,} rows), so its coefficient has no "
+                "finite estimate. Drop those rows and the regressor.",
+                SeparationWarning,
+            )

@@ -1,0 +1,273 @@
+"""The caller's table, seen in the order of unit and period. The original is never changed."""
+
+import hashlib
+import re
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pycountpanel._errors import DataError, SpecificationError, suggestion
+from pycountpanel._types import Floats, Ints, Mask
+from pycountpanel.panel._periods import Calendar, read_periods
+
+_LOOKS_NUMERIC = re.compile(r"\s*[-+($€£]*\s*[.,]?\d[\d.,' ]*([eE][-+]?\d+)?\s*[%)]?\s*")
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    """A pandas frame from a pandas, Polars or Arrow table."""
+    if isinstance(data, pd.DataFrame):
+        return data.copy(deep=False)
+    if hasattr(data, "to_pandas"):
+        try:
+            return data.to_pandas()
+        except ImportError:  # Polars converts through Arrow, which may be absent
+            return pd.DataFrame({column.name: column.to_list() for column in data})
+    raise DataError(
+        f"data must be a pandas, Polars or Arrow table, not {type(data).__name__}. "
+        "cp.read_table reads one from a file."
+    )
+
+
+class Table:
+    """Rows sorted by unit, then period. Without an index, each row is a unit of its own."""
+
+    def __init__(self, data: Any, index: Sequence[str] | None, *, needs_index: bool) -> None:
+        frame = as_frame(data)
+        if not len(frame):
+            raise DataError("The table has no rows.")
+        self.row_labels = frame.index
+        self.frame, self.index = _expose_index(frame, index)
+        self.names = tuple(name for name in self.frame.columns if isinstance(name, str))
+        self._numbers: dict[str, Floats] = {}
+        # Where each sorted row is in the caller's table; None when nothing moved.
+        self.order: Ints | None = None
+        if self.index is not None:
+            self._sort(*self.index)
+        elif needs_index:
+            raise SpecificationError(
+                "Name the unit and period columns, as in index=('firm', 'year'), or give the "
+                "table a MultiIndex of the two."
+            )
+        else:
+            self.unit, self.period = np.arange(len(frame)), np.zeros(len(frame), np.int64)
+            self.unit_labels, self.calendar = frame.index, Calendar(pd.Index([0]), self.period[:1])
+        self.n_rows, self.n_units = len(self.unit), int(self.unit[-1]) + 1
+        self.n_periods = self.calendar.span
+        self.balanced = self.n_rows == self.n_units * self.n_periods
+
+    def _sort(self, unit_name: str, period_name: str) -> None:
+        units, periods = self._column(unit_name), self._column(period_name)
+        if units.hasnans or periods.hasnans:
+            self.order = np.flatnonzero(units.notna().to_numpy() & periods.notna().to_numpy())
+            if not len(self.order):
+                raise DataError(f"No row has both {unit_name} and {period_name}.")
+            units, periods = units.iloc[self.order], periods.iloc[self.order]
+        self.unit, self.unit_labels = _unit_codes(units)
+        self.unit_labels.name = unit_name
+        self.period, self.calendar = read_periods(periods, period_name)
+        key = self.unit * self.calendar.span + self.period
+        if (key[1:] > key[:-1]).all():
+            return
+        order = np.argsort(key, kind="stable")
+        self.order = order if self.order is None else self.order[order]
+        self.unit, self.period, key = self.unit[order], self.period[order], key[order]
+        repeats = np.flatnonzero(key[1:] == key[:-1])
+        if len(repeats):
+            row, pairs = repeats[0], len(np.unique(key[repeats]))
+            times = int((key == key[row]).sum())
+            raise DataError(
+                f"{unit_name} {self.unit_labels[self.unit[row]]} appears "
+                f"{'twice' if times == 2 else f'{times} times'} in {period_name} "
+                f"{self.calendar.label(self.period[row])} ({pairs} such "
+                f"{'pair' if pairs == 1 else 'pairs'} in all). "
+                f"Each {unit_name} needs one row per {period_name}."
+            )
+
+    def _column(self, name: str) -> pd.Series:
+        if name not in self.frame.columns:
+            raise DataError(f"The table has no column {name!r}. {suggestion(name, self.names)}")
+        column = self.frame[name]
+        if isinstance(column, pd.DataFrame):
+            raise DataError(f"The table has {column.shape[1]} columns named {name!r}. Rename one.")
+        return column
+
+    def raw(self, name: str) -> pd.Series:
+        column = self._column(name)
+        return (column if self.order is None else column.iloc[self.order]).reset_index(drop=True)
+
+    def missing(self, name: str) -> Mask:
+        if name in self._numbers:
+            return np.isnan(self._numbers[name])
+        return self.raw(name).isna().to_numpy()
+
+    def is_categorical(self, name: str) -> bool:
+        """Whether a formula should expand the column into dummies."""
+        if name in self._numbers:
+            return False
+        column = self._column(name)
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            return True
+        if not (column.dtype == object or pd.api.types.is_string_dtype(column.dtype)):
+            return False
+        counts = column.value_counts()
+        numeric = [not isinstance(v, str) or _LOOKS_NUMERIC.fullmatch(v) for v in counts.index]
+        # Numbers among stray words ("n/a") are a damaged numeric column, not categories.
+        looks = np.array([bool(match) for match in numeric], dtype=bool)
+        return len(counts) > 0 and 2 * looks.sum() < len(counts)
+
+    def numbers(self, name: str) -> Floats:
+        """A column as floats, with NaN where it is missing."""
+        if name not in self._numbers:
+            column = self._column(name)
+            if column.dtype.kind not in "biuf":
+                self._refuse_text(name)
+            if isinstance(column.dtype, np.dtype) and column.dtype != object:
+                values = column.to_numpy(dtype=float, copy=self.order is None)
+            else:
+                values = pd.to_numeric(column.astype(object).where(column.notna(), np.nan))
+                values = values.to_numpy(dtype=float)
+            values = values if self.order is None else values[self.order]
+            self.refuse(np.isinf(values), name, "is infinite", "Correct it, or make it missing.")
+            self._numbers[name] = values
+        return self._numbers[name]
+
+    def _refuse_text(self, name: str) -> None:
+        column = self.raw(name).astype(object)
+        present = column.notna().to_numpy()
+        unreadable = present & pd.to_numeric(column, errors="coerce").isna().to_numpy()
+        if unreadable.any():
+            self.refuse(
+                unreadable,
+                name,
+                f"must be numeric but holds {column.iloc[int(np.argmax(unreadable))]!r}",
+                f"Correct it or make it missing; for categories write C({name}).",
+            )
+        if any(isinstance(value, str) for value in column.unique()):
+            raise DataError(
+                f"{name} holds numbers stored as text. Convert it with pd.to_numeric, or write "
+                f"C({name}) if they are categories."
+            )
+
+    def refuse(self, faulty: Mask, name: str, fault: str, remedy: str) -> None:
+        """Raise an error that names the first faulty row, if there is one."""
+        if faulty.any():
+            row, count = int(np.argmax(faulty)), int(faulty.sum())
+            place = f"row {self.row_labels[row]}"
+            if self.index is not None:
+                place = (
+                    f"{self.index[0]} {self.unit_labels[self.unit[row]]}, "
+                    f"{self.index[1]} {self.calendar.label(self.period[row])}"
+                )
+            total = f" ({count:,} rows in all)" if count > 1 else ""
+            raise DataError(f"{name} {fault} at {place}{total}. {remedy}")
+
+    @cached_property
+    def follows(self) -> Mask:
+        """Whether the row above is the same unit's previous period."""
+        if self.balanced:
+            return self.period > 0
+        follows = np.zeros(self.n_rows, dtype=bool)
+        follows[1:] = (self.unit[1:] == self.unit[:-1]) & (np.diff(self.period) == 1)
+        return follows
+
+    @cached_property
+    def unit_starts(self) -> Ints:
+        """Each unit's first row, then the number of rows."""
+        if self.balanced:
+            return np.arange(0, self.n_rows + 1, self.n_periods)
+        return np.searchsorted(self.unit, np.arange(self.n_units + 1))
+
+    @cached_property
+    def longest_lag(self) -> int:
+        starts = self.unit_starts
+        return int((self.period[starts[1:] - 1] - self.period[starts[:-1]]).max())
+
+    def lagged_rows(self, lag: int) -> Ints:
+        """The row of the same unit `lag` periods earlier, or -1."""
+        if self.index is None:
+            raise SpecificationError("Lags need a panel. Give index=(unit, period).")
+        if abs(lag) >= self.n_periods:
+            return np.full(self.n_rows, -1)
+        inside = (self.period >= lag) & (self.period < self.n_periods + lag)
+        if self.balanced or lag == 1:
+            return np.where(self.follows if lag == 1 else inside, np.arange(self.n_rows) - lag, -1)
+        key = self.unit * self.n_periods + self.period
+        rows = np.minimum(np.searchsorted(key, key - lag), self.n_rows - 1)
+        return np.where(inside & (key[rows] == key - lag), rows, -1)
+
+    def shift(self, values: Floats, lag: int) -> Floats:
+        if lag == 0:
+            return values
+        if self.balanced and 0 < lag < self.n_periods:
+            shifted = np.empty(self.n_rows)
+            shifted[lag:] = values[:-lag]
+            shifted.reshape(self.n_units, -1)[:, :lag] = np.nan
+            return shifted
+        rows = self.lagged_rows(lag)
+        return np.where(rows >= 0, values[rows], np.nan)
+
+    def one_period_back(self, mask: Mask) -> Mask:
+        """Whether the unit's previous period exists and is marked."""
+        shifted = self.follows.copy()
+        shifted[1:] &= mask[:-1]
+        return shifted
+
+    def unit_sums(self, values: Floats) -> Floats:
+        kind = np.int64 if values.dtype == bool else float
+        return np.add.reduceat(values, self.unit_starts[:-1], dtype=kind)
+
+    def units_with(self, mask: Mask) -> Mask:
+        return np.logical_or.reduceat(mask, self.unit_starts[:-1])
+
+    def to_caller(self, values: Floats, name: str) -> pd.Series:
+        """Values of the sorted rows, back in the caller's order and under the caller's labels."""
+        out = np.full(len(self.row_labels), np.nan)
+        out[slice(None) if self.order is None else self.order] = values
+        return pd.Series(out, index=self.row_labels, name=name)
+
+    def digest(self, names: Iterable[str]) -> str:
+        """SHA-256 of the panel's layout and the named columns. Row order does not enter."""
+        sha = hashlib.sha256(self.unit.astype("<i8").tobytes())
+        sha.update(self.period.astype("<i8").tobytes())
+        for name in sorted(names):
+            sha.update(name.encode())
+            if name in self._numbers:
+                values = self._numbers[name]
+                sha.update(np.where(np.isnan(values), np.inf, values + 0.0).astype("<f8").tobytes())
+            else:
+                sha.update(pd.factorize(self.raw(name))[0].astype("<i8").tobytes())
+        return sha.hexdigest()
+
+
+def _expose_index(
+    frame: pd.DataFrame, index: Sequence[str] | None
+) -> tuple[pd.DataFrame, tuple[str, str] | None]:
+    """Make the frame's own index levels available as columns, and settle the two keys."""
+    levels = list(frame.index.names)
+    if index is None and len(levels) == 2:
+        levels = [name or default for name, default in zip(levels, ("unit", "period"))]
+        index = levels
+    for position, name in enumerate(levels):
+        if name is not None and name not in frame.columns:
+            frame[name] = frame.index.get_level_values(position)
+    if index is None:
+        return frame, None
+    if not isinstance(index, list | tuple) or len(index) != 2 or index[0] == index[1]:
+        raise SpecificationError(
+            f"index must name two columns, the unit and the period, not {index!r}."
+        )
+    return frame, (index[0], index[1])
+
+
+def _unit_codes(units: pd.Series) -> tuple[Ints, pd.Index]:
+    if isinstance(units.dtype, np.dtype) and units.dtype.kind in "iu":
+        values = units.to_numpy()
+        if (values[1:] >= values[:-1]).all():
+            starts = np.append(0, np.flatnonzero(values[1:] != values[:-1]) + 1)
+            lengths = np.diff(starts, append=len(values))
+            return np.repeat(np.arange(len(starts)), lengths), pd.Index(values[starts])
+    codes, labels = pd.factorize(units, sort=True)
+    return codes.astype(np.int64, copy=False), pd.Index(np.asarray(labels))
