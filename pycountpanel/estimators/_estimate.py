@@ -1,0 +1,44 @@
+"""What an estimator returns."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pycountpanel._types import Floats
+from pycountpanel.moments._system import Moments
+
+
+@dataclass(frozen=True)
+class Tilt:
+    """The inner solution of CUE, EL or ET."""
+
+    multipliers: Floats
+    probabilities: Floats
+    # Twice the criterion: the likelihood-ratio statistic.
+    ratio: float
+    failure: str | None = None
+
+
+@dataclass(frozen=True)
+class Estimate:
+    method: str
+    theta: Floats
+    moments: Moments
+    # R with R'R the weight matrix, on the scale of sums over groups.
+    weight_root: Floats
+    iterations: int
+    gradient_norm: float
+    failure: str | None = None
+    # The estimate at which the weight was computed, and the one-step estimate.
+    previous: "Estimate | None" = None
+    first: "Estimate | None" = None
+    tilt: Tilt | None = None
+    # Other local minima of this step's criterion: theta, and the criterion's excess.
+    rivals: tuple[tuple[Floats, float], ...] = ()
+
+    @property
+    def criterion(self) -> float:
+        """g'Wg, which is Hansen's J when the weight is efficient."""
+        with np.errstate(all="ignore"):
+            weighted = self.weight_root @ self.moments.totals()[:, 0]
+            return float(weighted @ weighted)

@@ -1,0 +1,81 @@
+"""One-step, two-step and iterated GMM."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from pycountpanel._linalg import inverse_root
+from pycountpanel._types import Floats
+from pycountpanel.estimators._estimate import Estimate
+from pycountpanel.estimators._optimiser import Point, Space, minimise_from_each
+from pycountpanel.moments._system import Moments, MomentSet, outer_product
+
+_MAX_ROUNDS = 500
+
+
+def weighted_gmm(
+    moment_set: MomentSet,
+    space: Space,
+    weight_root: Floats,
+    starts: Sequence[Floats],
+    at_first_start: Moments | None = None,
+) -> Estimate:
+    """Minimise g'Wg for one weight."""
+
+    def criterion(theta: Floats) -> Point:
+        reuse = at_first_start if theta is starts[0] else None
+        moments = reuse or moment_set.at(theta)
+        weighted = weight_root @ moments.totals()
+        g, jacobian = weighted[:, 0], weighted[:, 1:] @ space.basis
+        return Point(0.5 * float(g @ g), g @ jacobian, jacobian.T @ jacobian, moments)
+
+    best, *others = minimise_from_each(criterion, starts, space)
+    with np.errstate(all="ignore"):
+        gradient_norm = float(np.linalg.norm(best.point.gradient))
+    return Estimate(
+        "onestep",
+        best.theta,
+        best.point.state,
+        weight_root,
+        best.iterations,
+        gradient_norm,
+        best.failure,
+        rivals=tuple((m.theta, 2 * (m.point.value - best.point.value)) for m in others),
+    )
+
+
+def efficient_root(moments: Moments) -> Floats | None:
+    """The root of the inverse of the moments' uncentred covariance, if that is finite."""
+    with np.errstate(all="ignore"):
+        omega = outer_product(moments)
+    return inverse_root(omega) if np.isfinite(omega).all() and omega.any() else None
+
+
+def reweighted(
+    moment_set: MomentSet, space: Space, previous: Estimate, more_starts: Sequence[Floats] = ()
+) -> Estimate:
+    """One more step, with the efficient weight taken at `previous`."""
+    first = previous.first or previous
+    root = efficient_root(previous.moments)
+    if root is None:
+        failure = previous.failure or "the moments' covariance is zero or not finite"
+        return replace(previous, method="twostep", failure=failure, previous=previous, first=first)
+    starts = [previous.theta, *(theta for theta, _ in previous.rivals), *more_starts]
+    exact = len(root) == len(previous.theta)
+    step = weighted_gmm(moment_set, space, root, starts[:1] if exact else starts, previous.moments)
+    failure = f"in the first step, {first.failure}" if first.failure else step.failure
+    # Dropping the link to older steps lets their arrays go.
+    previous = replace(previous, previous=None) if previous.previous else previous
+    return replace(step, method="twostep", failure=failure, previous=previous, first=first)
+
+
+def iterated(moment_set: MomentSet, space: Space, two_step: Estimate) -> Estimate:
+    estimate = two_step
+    for rounds in range(2, _MAX_ROUNDS + 1):
+        assert estimate.previous is not None
+        if estimate.failure or space.distance(estimate.theta, estimate.previous.theta) < 1e-8:
+            return replace(estimate, method="iterated", iterations=rounds)
+        estimate = reweighted(moment_set, space, replace(estimate, rivals=()))
+    failure = f"the estimate was still moving after {_MAX_ROUNDS} updates of the weight"
+    return replace(estimate, method="iterated", iterations=_MAX_ROUNDS, failure=failure)

@@ -1,0 +1,268 @@
+"""A trust-region minimiser for a few parameters and a costly criterion.
+
+It starts as Gauss-Newton, and learns the curvature that Gauss-Newton omits by secant updates
+(after Dennis, Gay and Welsch 1981). With weak instruments the omitted part is large, and
+without it convergence is linear and slow.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from pycountpanel._types import Floats
+
+TOLERANCE = 1e-9
+_MAX_ITERATIONS = 300
+_FLAT = 1e-14
+
+
+@dataclass(frozen=True)
+class Space:
+    """Where to search: theta = start + basis @ step.
+
+    A step of length one moves the linear indices by about one, whatever the regressors' units.
+    """
+
+    names: Sequence[str]
+    basis: Floats
+    # The position of a parameter that cannot be negative. It has a basis vector to itself.
+    non_negative: int | None = None
+    # Linear moments need no trust region.
+    linear: bool = False
+    # A search that moves further than this has found no estimate.
+    reach: float = 40.0
+
+    def holding(self, fixed: Sequence[int]) -> "Space":
+        """The directions that leave the `fixed` parameters alone."""
+        free = [j for j in range(len(self.names)) if j not in fixed]
+        triangle = np.linalg.qr(np.linalg.inv(self.basis)[:, free], mode="r")
+        basis = np.zeros((len(self.names), len(free)))
+        basis[free] = np.linalg.inv(triangle * np.sign(triangle.diagonal())[:, None])
+        bound = None if self.non_negative in fixed else self.non_negative
+        return replace(self, basis=basis, non_negative=bound)
+
+    def distance(self, theta: Floats, other: Floats) -> float:
+        return float(np.linalg.norm(np.linalg.lstsq(self.basis, theta - other, rcond=1e-30)[0]))
+
+
+class Point(NamedTuple):
+    """A criterion at one theta, with derivatives along the space's basis."""
+
+    value: float
+    gradient: Floats
+    curvature: Floats
+    state: Any = None
+
+
+@dataclass(frozen=True)
+class Minimum:
+    theta: Floats
+    point: Point
+    iterations: int
+    # Why the search failed; None when it converged.
+    failure: str | None = None
+
+
+Criterion = Callable[[Floats], Point]
+
+
+def minimise(
+    criterion: Criterion,
+    start: Floats,
+    space: Space,
+    *,
+    exact_curvature: bool = False,
+    tolerance: float = TOLERANCE,
+    known: Sequence[Minimum] = (),
+) -> Minimum:
+    """Search from `start`. A search that is about to reach a `known` minimum returns that one."""
+    with np.errstate(all="ignore"):
+        return _search(criterion, start, space, exact_curvature, tolerance, known)
+
+
+def minimise_from_each(
+    criterion: Criterion, starts: Sequence[Floats], space: Space, tolerance: float = TOLERANCE
+) -> list[Minimum]:
+    """The distinct minima, lowest first; or the first failure if there are none."""
+    found: list[Minimum] = []
+    failures = []
+    for start in starts:
+        minimum = minimise(criterion, start, space, tolerance=tolerance, known=found)
+        if minimum.failure:
+            failures.append(minimum)
+        elif all(space.distance(minimum.theta, other.theta) > 1e-5 for other in found):
+            found.append(minimum)
+    return sorted(found, key=lambda minimum: minimum.point.value) or failures[:1]
+
+
+def _usable(point: Point) -> bool:
+    return math.isfinite(point.value + point.gradient.sum() + point.curvature.sum())
+
+
+def _eigen(matrix: Floats) -> tuple[Floats, Floats]:
+    values, vectors, _ = lapack.dsyev(matrix)
+    return values, vectors
+
+
+def _search(
+    criterion: Criterion,
+    theta: Floats,
+    space: Space,
+    exact_curvature: bool,
+    tolerance: float,
+    known: Sequence[Minimum],
+) -> Minimum:
+    basis, bound = space.basis, space.non_negative
+    point = criterion(theta)
+    if not _usable(point):
+        return Minimum(theta, point, 0, "the criterion is not finite at the starting values")
+    if not basis.shape[1]:
+        return Minimum(theta, point, 0)
+    bound_axis = -1 if bound is None else int(np.argmax(np.abs(basis[bound])))
+    known_places = [(np.linalg.lstsq(basis, m.theta - theta, rcond=1e-30)[0], m) for m in known]
+    radius = 1e12 if space.linear else 0.5
+    omitted, use_omitted = np.zeros_like(point.curvature), False
+    travelled, idle, last_length = np.zeros(basis.shape[1]), 0, math.inf
+
+    for iteration in range(_MAX_ITERATIONS):
+        gradient = point.gradient
+        hessian = point.curvature + omitted if use_omitted else point.curvature
+        step, interior = _trust_step(gradient, hessian, radius)
+        pinned = bound is not None and theta[bound] <= 0 and step[bound_axis] < 0
+        if pinned:
+            step, interior = _step_along_bound(gradient, hessian, radius, bound_axis)
+        length = math.sqrt(step @ step)
+        # Rounding in the gradient can stop the steps from shrinking just short of the tolerance.
+        if interior and (length < tolerance or last_length / 2 < length < 1e-6 and idle):  # noqa: RUF021
+            if not use_omitted or _agrees(point, tolerance, pinned) or idle > 1:
+                return Minimum(theta, point, iteration, _flat_direction(point, theta, space))
+            omitted, use_omitted = omitted * 0.0, False
+            idle += 1
+            continue
+        for place, minimum in known_places:
+            if interior and length < 0.05 and np.abs(travelled + step - place).max() < 2e-3:
+                return minimum
+
+        candidate = theta + basis @ step
+        if bound is not None and candidate[bound] < 0:
+            step = step * (theta[bound] / (theta[bound] - candidate[bound]))
+            candidate = theta + basis @ step
+            candidate[bound] = 0.0
+        trial = criterion(candidate)
+        if not _usable(trial):
+            radius = length / 4
+        else:
+            gain, slope = point.value - trial.value, gradient @ step
+            predicted = -slope - 0.5 * (step @ hessian @ step)
+            noise = 1e-12 * abs(point.value)
+            unresolved = abs(gain) <= noise or (interior and length < 1e-6)
+            idle = idle + 1 if unresolved else 0
+            if not unresolved:
+                if gain < 0.25 * predicted:
+                    radius = length / (2 if gain > 0 else 4)
+                elif gain > 0.7 * predicted and not interior:
+                    radius = min(2 * radius, max(space.reach / 10, 0.5))
+            if gain > 0 or unresolved:
+                if not exact_curvature:
+                    omitted, use_omitted = _learn(omitted, step, point, trial)
+                theta, point, last_length = candidate, trial, length
+                travelled += step
+            else:
+                use_omitted = use_omitted and not interior
+        far = not space.linear and travelled @ travelled > space.reach**2
+        if far or idle > 8 or radius < 1e-12:
+            failure = _flat_direction(point, theta, space)
+            if far or (idle > 8 and length > 1e-4):
+                failure = _runaway(travelled if far else step, theta, space)
+            stuck = f"no step lowers the criterion, yet its gradient is not zero{_at(theta, space)}"
+            return Minimum(theta, point, iteration + 1, failure or stuck)
+    slow = f"{_MAX_ITERATIONS} iterations were not enough; {_runaway(travelled, theta, space)}"
+    return Minimum(theta, point, _MAX_ITERATIONS, _flat_direction(point, theta, space) or slow)
+
+
+def _agrees(point: Point, tolerance: float, pinned: bool) -> bool:
+    """Whether plain Gauss-Newton also sees a minimum, so a stale secant term cannot fake one."""
+    step, interior = _trust_step(point.gradient, point.curvature, 1e4 * tolerance)
+    return pinned or interior or not step.any()
+
+
+def _learn(omitted: Floats, step: Floats, old: Point, new: Point) -> tuple[Floats, bool]:
+    """Update the omitted curvature, and say whether it helped to predict this step."""
+    target = new.gradient - old.gradient - 0.5 * ((new.curvature + old.curvature) @ step)
+    claimed = omitted @ step
+    miss = target - claimed
+    helped = miss @ miss <= target @ target
+    along = step @ claimed
+    if not helped and along:
+        shrink = min(1.0, abs((step @ target) / along))
+        omitted, miss = omitted * shrink, target - shrink * claimed
+    denominator = miss @ step
+    if denominator**2 > 1e-12 * (miss @ miss) * (step @ step):
+        omitted = omitted + miss[:, None] * (miss / denominator)
+    # While the criterion still falls fast, the residuals shrink and Gauss-Newton is the better model.
+    return omitted, new.value > 0.5 * old.value
+
+
+def _trust_step(gradient: Floats, hessian: Floats, radius: float) -> tuple[Floats, bool]:
+    """The quadratic model's best step within `radius`, and whether it is the Newton step."""
+    values, vectors = _eigen(hessian)
+    slopes = gradient @ vectors
+    floor = max(1e-16 * abs(values[-1]), 1e-300)
+    if values[0] > -floor:
+        newton = slopes / np.maximum(values, floor)
+        if newton @ newton <= radius**2:
+            return -(vectors @ newton), True
+    if not slopes.any():
+        return vectors[:, 0] * radius, False
+    shifted = np.maximum(values - min(values[0], 0.0), floor)
+    damping = max(float((np.abs(slopes) / radius - shifted).max()), 0.0)
+    for _ in range(20):
+        step = slopes / (shifted + damping)
+        length = math.sqrt(step @ step)
+        if not length > 1.05 * radius:
+            break
+        damping += (length / radius - 1.0) * length**2 / (step @ (step / (shifted + damping)))
+    return -(vectors @ step), False
+
+
+def _step_along_bound(
+    gradient: Floats, hessian: Floats, radius: float, axis: int
+) -> tuple[Floats, bool]:
+    step, free = np.zeros(len(gradient)), np.arange(len(gradient)) != axis
+    interior = True
+    if free.any():
+        step[free], interior = _trust_step(gradient[free], hessian[np.ix_(free, free)], radius)
+    if gradient[axis] < 0 and np.abs(step).max() < 1e-6:
+        step[axis], interior = min(radius, 1e-3), False  # downhill leads away from the bound
+    return step, interior
+
+
+def _culprit(direction: Floats, theta: Floats, space: Space) -> str:
+    size = np.linalg.norm(space.basis, axis=1)
+    moved = np.abs(space.basis @ direction) / np.where(size > 0, size, np.inf)
+    leading = np.flatnonzero(moved >= 0.7 * moved.max())[:3]
+    return " and ".join(f"{space.names[j]} (at {theta[j]:.4g})" for j in leading)
+
+
+def _at(theta: Floats, space: Space) -> str:
+    return " at " + ", ".join(
+        f"{name} = {value:.4g}" for name, value in zip(space.names, theta[:4])
+    )
+
+
+def _runaway(direction: Floats, theta: Floats, space: Space) -> str:
+    return f"the criterion keeps falling, or is flat, as {_culprit(direction, theta, space)} runs off to infinity"
+
+
+def _flat_direction(point: Point, theta: Floats, space: Space) -> str | None:
+    values, vectors = _eigen(point.curvature)
+    if values[0] > _FLAT * values[-1] and values[-1] > 1e-290:
+        return None
+    return (
+        f"the criterion is flat in {_culprit(vectors[:, 0], theta, space)}, which is not "
+        "identified or runs off to infinity"
+    )

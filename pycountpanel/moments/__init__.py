@@ -1,0 +1,1 @@
+"""Private: residuals with their derivatives, and the system that multiplies them out."""

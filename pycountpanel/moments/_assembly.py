@@ -1,0 +1,258 @@
+"""Lay residuals and instruments out by chunk and period."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pycountpanel._linalg import independent_columns
+from pycountpanel._types import Floats, Ints, Mask
+from pycountpanel.moments._system import Block, Chunk, Label, Piece, Residual, System
+from pycountpanel.panel._instruments import Instrument
+from pycountpanel.panel._limits import check_memory, check_moments
+from pycountpanel.panel._table import Table
+
+# Chunks of about this many rows keep a residual's temporary arrays in the processor's cache.
+_CHUNK_ROWS = 45_000
+_CHUNK_MOMENT_CELLS = 4_000_000
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Some of a chunk's rows, ordered by period and then unit."""
+
+    rows: Ints
+    # (period, its range within `rows`, its units within the chunk)
+    periods: list[tuple[int, slice, slice | Ints]]
+    n_units: int
+
+
+class Window:
+    """A chunk's part of the table, viewed as periods by units."""
+
+    def __init__(self, table: Table, units: Ints) -> None:
+        self._table, self.size = table, len(units)
+        span = slice(int(table.unit_starts[units[0]]), int(table.unit_starts[units[-1] + 1]))
+        self._dense = table.balanced and units[-1] - units[0] + 1 == len(units)
+        self._rows: slice | Ints = span
+        self._numbers = np.arange(span.start, span.stop)
+        if not self._dense:
+            place = np.full(units[-1] - units[0] + 1, -1)
+            place[units - units[0]] = np.arange(len(units))
+            place = place[table.unit[span] - units[0]]
+            self._rows = self._numbers = self._numbers[place >= 0]
+            self._places = table.period[self._rows] * self.size + place[place >= 0]
+
+    def _spread(self, own: Floats) -> Floats:
+        if self._dense:
+            return own.reshape(self.size, -1).T.copy()
+        grid = np.zeros(self._table.n_periods * self.size, dtype=own.dtype)
+        grid[self._places] = own
+        return grid.reshape(-1, self.size)
+
+    def grid(self, values: Floats) -> Floats:
+        """Periods by units, with zero where a row or value is missing."""
+        own = values[self._rows]
+        missing = np.isnan(own)
+        return self._spread(np.where(missing, 0.0, own) if missing.any() else own)
+
+    @cached_property
+    def _row_grid(self) -> Ints:
+        return self._spread(self._numbers)
+
+    def cells(self, mask: Mask) -> Cells:
+        marked = self._spread(mask[self._rows])
+        periods: list[tuple[int, slice, slice | Ints]] = []
+        rows, at = [np.empty(0, dtype=np.int64)], 0
+        for period in np.flatnonzero(marked.any(axis=1)).tolist():
+            units = marked[period].nonzero()[0]
+            which = slice(None) if len(units) == self.size else units
+            periods.append((period, slice(at, at + len(units)), which))
+            rows.append(self._row_grid[period][which])
+            at += len(units)
+        return Cells(np.concatenate(rows), periods, self.size)
+
+
+@dataclass(frozen=True)
+class Equation:
+    """A residual, the rows where it exists, and its instruments."""
+
+    name: str
+    rows: Mask
+    build: Callable[[Window, Cells], Residual]
+    instruments: Sequence[Instrument]
+    # Where given, the residual is zero outside these rows for every theta.
+    informative: Mask | None = None
+
+
+@dataclass(frozen=True)
+class Assembled:
+    system: System
+    # The sum of Z'Z, or of Z'HZ.
+    instrument_gram: Floats
+    redundant: list[Label]
+    used_units: Mask
+
+
+# Per period: each instrument's range of source periods, and the moment that each one feeds.
+_Plan = dict[int, tuple[list[tuple[int, slice]], Ints]]
+
+
+def assemble(
+    table: Table, equations: Sequence[Equation], n_parameters: int, *, differenced: bool = False
+) -> Assembled:
+    """Build the system. `differenced` gives Arellano and Bond's Z'HZ in place of Z'Z."""
+    labels: list[Label] = []
+    counts = [np.bincount(table.period[eq.rows], minlength=table.n_periods) for eq in equations]
+    ranges = [_source_ranges(table, eq, count) for eq, count in zip(equations, counts)]
+    _check_size(equations, ranges, counts, n_parameters)
+    plans = [_plan(eq, spans, labels) for eq, spans in zip(equations, ranges)]
+
+    used = table.units_with(np.logical_or.reduce([equation.rows for equation in equations]))
+    units = np.flatnonzero(used)
+    per_chunk = min(
+        _CHUNK_ROWS * table.n_units // table.n_rows, _CHUNK_MOMENT_CELLS // max(len(labels), 1)
+    )
+    n_chunks = -(-len(units) // max(per_chunk, 256))
+    edges = [len(units) * j // n_chunks for j in range(n_chunks + 1)]
+    gram = np.zeros((len(labels), len(labels)))
+    chunks = []
+    for first, last in zip(edges, edges[1:]):  # noqa: RUF007
+        window = Window(table, units[first:last])
+        grids: dict[int, Floats] = {}
+        blocks = [
+            _block(number, equation, plan, window, grids, gram, differenced)
+            for number, (equation, plan) in enumerate(zip(equations, plans))
+        ]
+        chunks.append(Chunk(slice(first, last), [block for block in blocks if block.pieces]))
+
+    pieces = [piece for chunk in chunks for block in chunk.blocks for piece in block.pieces]
+    effective = gram
+    if any(equation.informative is not None for equation in equations):
+        effective = np.zeros_like(gram)
+        for piece in pieces:
+            _add_gram(effective, piece)
+    keep = independent_columns(effective)
+    redundant = [labels[j] for j in np.flatnonzero(~keep & (gram.diagonal() > 0))]
+    if not keep.all():
+        renumbered = np.cumsum(keep) - 1
+        for piece in pieces:
+            own = keep[piece.columns]
+            piece.z = piece.z if own.all() else piece.z[own]
+            piece.columns = renumbered[piece.columns[own]]
+        labels, gram = [labels[j] for j in np.flatnonzero(keep)], gram[np.ix_(keep, keep)]
+    n_rows = sum(piece.z.shape[1] for piece in pieces)
+    return Assembled(
+        System(chunks, labels, len(units), n_parameters, n_rows), gram, redundant, used
+    )
+
+
+def _source_ranges(table: Table, equation: Equation, counts: Ints) -> dict[int, list[range]]:
+    """For each period with a residual, the periods that each instrument is taken from."""
+    reach, last = table.longest_lag, table.n_periods - 1
+    ends = [
+        (
+            -reach if instrument.low is None else max(instrument.low, -reach),
+            reach if instrument.high is None else min(instrument.high, reach),
+        )
+        for instrument in equation.instruments
+    ]
+    return {
+        period: [range(max(period - high, 0), min(period - low, last) + 1) for low, high in ends]
+        for period in np.flatnonzero(counts).tolist()
+    }
+
+
+def _check_size(
+    equations: Sequence[Equation],
+    ranges: list[dict[int, list[range]]],
+    counts: list[Ints],
+    n_parameters: int,
+) -> None:
+    moments, numbers = 0, 0
+    for equation, spans, count in zip(equations, ranges, counts):
+        for j, instrument in enumerate(equation.instruments):
+            if instrument.by_period:
+                moments += sum(len(sources[j]) for sources in spans.values())
+            else:
+                moments += len({t - s for t, sources in spans.items() for s in sources[j]})
+        for period, sources in spans.items():
+            numbers += int(count[period]) * (sum(map(len, sources)) + 2 * n_parameters + 4)
+    check_moments(moments)
+    check_memory(numbers, f"The instruments and regressors of these {moments:,} moments")
+
+
+def _plan(equation: Equation, ranges: dict[int, list[range]], labels: list[Label]) -> _Plan:
+    """Number the moments: a period's own columns lie together, and shared ones come last."""
+    numbers: dict[tuple[int, int, int | None], int] = {}
+    plan: dict[int, tuple[list[tuple[int, slice]], list[int]]] = {t: ([], []) for t in ranges}
+    for by_period in (True, False):
+        for period, sources in ranges.items():
+            for j, instrument in enumerate(equation.instruments):
+                if instrument.by_period != by_period or not sources[j]:
+                    continue
+                plan[period][0].append((j, slice(sources[j].start, sources[j].stop)))
+                for source in sources[j]:
+                    key = (j, period - source, period if by_period else None)
+                    if key not in numbers:
+                        numbers[key] = len(labels)
+                        labels.append(Label(equation.name, instrument.column.name, *key[1:]))
+                    plan[period][1].append(numbers[key])
+    return {t: (parts, np.array(columns, dtype=np.int64)) for t, (parts, columns) in plan.items()}
+
+
+def _block(
+    number: int,
+    equation: Equation,
+    plan: _Plan,
+    window: Window,
+    grids: dict[int, Floats],
+    gram: Floats,
+    differenced: bool,
+) -> Block:
+    for instrument in equation.instruments:
+        if id(instrument.column.values) not in grids:
+            grids[id(instrument.column.values)] = window.grid(instrument.column.values)
+    own_grids = [grids[id(instrument.column.values)] for instrument in equation.instruments]
+
+    def pieces_of(cells: Cells) -> list[Piece]:
+        pieces = []
+        for period, rows, units in cells.periods:
+            parts, columns = plan[period]
+            z = [_of_units(own_grids[j][sources], units) for j, sources in parts]
+            stacked = np.concatenate(z) if z else np.empty((0, rows.stop - rows.start))
+            pieces.append(Piece(period, rows, units, stacked, columns))
+        return pieces
+
+    cells = window.cells(equation.rows)
+    pieces = pieces_of(cells)
+    for piece in pieces:
+        _add_gram(gram, piece, 2.0 if differenced else 1.0)
+    if differenced:
+        _subtract_neighbours(gram, pieces, window.size)
+    if equation.informative is not None:
+        cells = window.cells(equation.informative)
+        pieces = pieces_of(cells)
+    return Block(number, equation.build(window, cells), pieces)
+
+
+def _of_units(grid: Floats, units: slice | Ints) -> Floats:
+    return grid if isinstance(units, slice) else grid.take(units, axis=1)
+
+
+def _add_gram(gram: Floats, piece: Piece, factor: float = 1.0) -> None:
+    gram[piece.columns[:, None], piece.columns] += factor * (piece.z @ piece.z.T)
+
+
+def _subtract_neighbours(gram: Floats, pieces: list[Piece], size: int) -> None:
+    """The -1 entries of H, between a unit's consecutive periods."""
+    for earlier, later in zip(pieces, pieces[1:]):  # noqa: RUF007
+        if later.period == earlier.period + 1:
+            z = earlier.z
+            if not isinstance(earlier.units, slice):
+                z = np.zeros((len(earlier.z), size))
+                z[:, earlier.units] = earlier.z
+            cross = _of_units(z, later.units) @ later.z.T
+            gram[earlier.columns[:, None], later.columns] -= cross
+            gram[later.columns[:, None], earlier.columns] -= cross.T

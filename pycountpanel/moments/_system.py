@@ -1,0 +1,229 @@
+"""A moment set as the estimators see it: sums of residuals times instruments.
+
+Units are cut into chunks, each chunk holds one block per residual, and each block holds one
+small instrument matrix per period. Everything here is a sum over units, never a mean.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from scipy import sparse
+
+from pycountpanel._types import Floats, Ints
+
+# theta -> (1 + parameters) by rows: the residuals, then their derivatives.
+Residual = Callable[[Floats], Floats]
+
+# An evaluation keeps its intermediate arrays only up to this many numbers.
+_KEEP_CELLS = 20_000_000
+
+
+class Moments(Protocol):
+    """The moments at one theta. A group is a unit, or a cluster of units."""
+
+    def totals(self, weights: Floats | None = None) -> Floats:
+        """Moments by (1 + parameters): the sum of g over groups, then of its derivatives."""
+
+    def project(self, direction: Floats) -> Floats:
+        """(1 + parameters) by groups: direction'g for each group, then its derivatives."""
+
+    def by_group(self) -> Iterator[tuple[slice, Floats]]:
+        """Ranges of groups, each with its g as moments by groups."""
+
+
+class MomentSet(Protocol):
+    @property
+    def n_groups(self) -> int: ...
+
+    def at(self, theta: Floats) -> Moments: ...
+
+
+def outer_product(moments: Moments) -> Floats:
+    """The sum of g g' over groups."""
+    return np.asarray(sum(g @ g.T for _, g in moments.by_group()))
+
+
+class Label(NamedTuple):
+    residual: str
+    variable: str
+    lag: int
+    # None when the column is summed over periods.
+    period: int | None
+
+
+@dataclass
+class Piece:
+    """One residual in one period: `z` is its instruments by its units."""
+
+    period: int
+    rows: slice
+    units: slice | Ints
+    z: Floats
+    columns: Ints
+
+    @cached_property
+    def runs(self) -> list[tuple[slice, slice]]:
+        """Rows of z that go to consecutive moments, because slices are quicker than indices."""
+        columns = self.columns.tolist()
+        cuts = [j for j in range(len(columns)) if j == 0 or columns[j] != columns[j - 1] + 1]
+        return [
+            (slice(a, b), slice(columns[a], columns[a] + b - a))
+            for a, b in zip(cuts, [*cuts[1:], len(columns)])
+        ]
+
+
+@dataclass(eq=False)
+class Block:
+    equation: int
+    residual: Residual
+    pieces: list[Piece]
+
+
+@dataclass
+class Chunk:
+    units: slice
+    blocks: list[Block]
+
+    @property
+    def size(self) -> int:
+        return self.units.stop - self.units.start
+
+
+@dataclass(frozen=True)
+class System:
+    chunks: list[Chunk]
+    labels: list[Label]
+    n_units: int
+    n_parameters: int
+    # Residuals in all, over equations.
+    n_rows: int
+    # Each unit's cluster, numbered from 0.
+    clusters: Ints | None = None
+
+    @property
+    def n_moments(self) -> int:
+        return len(self.labels)
+
+    @cached_property
+    def n_groups(self) -> int:
+        return self.n_units if self.clusters is None else int(self.clusters.max()) + 1
+
+    def at(self, theta: Floats) -> "Evaluation":
+        return Evaluation(self, theta)
+
+    def clustered(self, clusters: Ints | None) -> "System":
+        return self if clusters is None else replace(self, clusters=clusters)
+
+    def to_groups(self, by_unit: Floats, units: slice = slice(None)) -> Floats:
+        """Add up the last axis within clusters."""
+        if self.clusters is None:
+            return by_unit
+        clusters = self.clusters[units]
+        count = len(clusters)
+        members = sparse.csr_matrix(
+            (np.ones(count), (clusters, np.arange(count))), shape=(self.n_groups, count)
+        )
+        return (members @ by_unit.T).T
+
+
+class Evaluation:
+    """A system's `Moments`."""
+
+    def __init__(self, system: System, theta: Floats) -> None:
+        self.system, self._theta = system, theta
+        self._residuals: dict[Block, Floats] = {}
+        self._by_group: list[tuple[slice, Floats]] | None = None
+        self._totals: Floats | None = None
+
+    def _evaluate(self, block: Block) -> Floats:
+        return block.residual(self._theta)
+
+    def residuals(self, block: Block) -> Floats:
+        residuals = self._residuals.get(block)
+        if residuals is None:
+            residuals = self._evaluate(block)
+            if self.system.n_rows * len(residuals) <= _KEEP_CELLS:
+                self._residuals[block] = residuals
+        return residuals
+
+    def totals(self, weights: Floats | None = None) -> Floats:
+        system = self.system
+        if weights is None and self._totals is not None:
+            return self._totals
+        if weights is not None and system.clusters is not None:
+            weights = weights[system.clusters]
+        totals = np.zeros((system.n_moments, 1 + system.n_parameters))
+        for chunk in system.chunks:
+            for block in chunk.blocks:
+                residuals = self.residuals(block)
+                for piece in block.pieces:
+                    part = residuals[:, piece.rows]
+                    if weights is not None:
+                        part = part * weights[chunk.units][piece.units]
+                    totals[piece.columns] += piece.z @ part.T
+        if weights is None:
+            self._totals = totals
+        return totals
+
+    def project(self, direction: Floats) -> Floats:
+        out = np.zeros((1 + self.system.n_parameters, self.system.n_units))
+        for chunk in self.system.chunks:
+            own = out[:, chunk.units]
+            for block in chunk.blocks:
+                residuals = self.residuals(block)
+                for piece in block.pieces:
+                    part = residuals[:, piece.rows] * (direction[piece.columns] @ piece.z)
+                    _add(own, piece.units, part)
+        return self.system.to_groups(out)
+
+    def by_group(self) -> Iterator[tuple[slice, Floats]]:
+        system = self.system
+        if self._by_group is None:
+            by_unit = ((chunk.units, self._by_unit(chunk)) for chunk in system.chunks)
+            if system.clusters is not None:
+                total = np.asarray(sum(system.to_groups(g, units) for units, g in by_unit))
+                self._by_group = [(slice(0, system.n_groups), total)]
+            elif system.n_units * system.n_moments <= _KEEP_CELLS:
+                self._by_group = list(by_unit)
+            else:
+                return by_unit
+        return iter(self._by_group)
+
+    def _by_unit(self, chunk: Chunk) -> Floats:
+        g = np.zeros((self.system.n_moments, chunk.size))
+        for block in chunk.blocks:
+            residual = self.residuals(block)[0]
+            for piece in block.pieces:
+                for own, columns in piece.runs:
+                    _add(g[columns], piece.units, piece.z[own] * residual[piece.rows])
+        return g
+
+    def main_residuals(self) -> Iterator[tuple[slice, list[tuple[Piece, Floats]]]]:
+        """By chunk, each period of the first equation with its residuals and derivatives."""
+        for chunk in self.system.chunks:
+            for block in chunk.blocks:
+                if block.equation == 0:
+                    residuals = self.residuals(block)
+                    yield chunk.units, [(piece, residuals[:, piece.rows]) for piece in block.pieces]
+
+
+class Mixture(Evaluation):
+    """The evaluation whose residuals and derivatives are `matrix` times those of `base`."""
+
+    def __init__(self, base: Evaluation, matrix: Floats) -> None:
+        super().__init__(replace(base.system, n_parameters=len(matrix) - 1), base._theta)
+        self._base, self._matrix = base, matrix
+
+    def _evaluate(self, block: Block) -> Floats:
+        return self._matrix @ self._base.residuals(block)
+
+
+def _add(target: Floats, units: slice | Ints, values: Floats) -> None:
+    if isinstance(units, slice):
+        target += values
+    else:
+        for row, addition in zip(target, values):  # several times quicker than a 2-D index
+            row[units] += addition
