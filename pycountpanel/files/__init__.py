@@ -1,0 +1,1 @@
+"""Private: table readers and ExpEnd run files."""

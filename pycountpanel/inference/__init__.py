@@ -1,0 +1,1 @@
+"""Private: covariances, tests, confidence sets and the bootstrap."""

@@ -1,0 +1,162 @@
+"""The bootstrap over units, with moments recentred as in Hall and Horowitz (1996)."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from pycountpanel._errors import (
+    ConvergenceWarning,
+    CountPanelError,
+    check_choice,
+    check_level,
+    warn,
+)
+from pycountpanel._parallel import run_batches, stream
+from pycountpanel._types import Floats, Ints
+from pycountpanel.estimators._methods import Problem, estimate
+from pycountpanel.inference._covariance import covariance
+from pycountpanel.inference._fitted import MomentFit
+from pycountpanel.moments._system import Moments, MomentSet
+
+_BATCH = 25
+
+
+@dataclass(frozen=True)
+class _Resampled:
+    """The groups `drawn`, each less `centre`, so that the estimate is the resamples' truth."""
+
+    base: MomentSet
+    drawn: Ints
+    centre: Floats
+
+    @property
+    def n_groups(self) -> int:
+        return len(self.drawn)
+
+    def at(self, theta: Floats) -> Moments:
+        return _ResampledMoments(self.base.at(theta), self.drawn, self.centre)
+
+
+class _ResampledMoments:
+    def __init__(self, base: Moments, drawn: Ints, centre: Floats) -> None:
+        self._base, self._drawn, self._centre = base, drawn, centre
+        self._totals: Floats | None = None
+
+    def totals(self, weights: Floats | None = None) -> Floats:
+        if weights is None and self._totals is not None:
+            return self._totals
+        by_group = np.bincount(self._drawn, weights, minlength=len(self._drawn)).astype(float)
+        totals = self._base.totals(by_group)
+        totals[:, 0] -= by_group.sum() * self._centre
+        if weights is None:
+            self._totals = totals
+        return totals
+
+    def project(self, direction: Floats) -> Floats:
+        projected = self._base.project(direction).take(self._drawn, axis=1)
+        projected[0] -= direction @ self._centre
+        return projected
+
+    def by_group(self) -> Iterator[tuple[slice, Floats]]:
+        for groups, g in self._base.by_group():
+            own = slice(*np.searchsorted(self._drawn, [groups.start, groups.stop]))
+            yield own, g.take(self._drawn[own] - groups.start, axis=1) - self._centre[:, None]
+
+
+@dataclass(frozen=True, repr=False)
+class Bootstrap:
+    """Resampled estimates. `draws` has a row per resample that converged."""
+
+    params: pd.Series
+    draws: pd.DataFrame
+    failures: dict[str, int]
+    # The share of resamples whose J exceeds the fit's; NaN without overidentification.
+    j_pvalue: float
+    _errors: Floats
+    _studentised: Floats
+
+    @property
+    def std_errors(self) -> pd.Series:
+        return self.draws.std().rename("std_error")
+
+    def conf_int(self, level: float = 0.95, kind: str = "symmetric-t") -> pd.DataFrame:
+        """`kind` is "symmetric-t", "basic" or "percentile"."""
+        check_level(level)
+        check_choice("kind", kind, ("symmetric-t", "basic", "percentile"))
+        theta = self.params.to_numpy()
+        if kind == "symmetric-t":
+            critical = np.nanquantile(np.abs(self._studentised), level, axis=0, method="weibull")
+            low, high = theta - critical * self._errors, theta + critical * self._errors
+        else:
+            tails = [(1 - level) / 2, (1 + level) / 2]
+            low, high = np.quantile(self.draws, tails, axis=0, method="weibull")
+            if kind == "basic":
+                low, high = 2 * theta - high, 2 * theta - low
+        return pd.DataFrame({"lower": low, "upper": high}, index=self.params.index)
+
+    def __repr__(self) -> str:
+        table = pd.concat([self.params, self.std_errors, self.conf_int()], axis=1)
+        return (
+            f"Bootstrap: {len(self.draws)} resamples used, {sum(self.failures.values())} failed; "
+            f"95% symmetric-t intervals\n{table.to_string(float_format='{:.4f}'.format)}"
+        )
+
+
+def _resample(
+    problem: Problem, method: str, centre: Floats, seed: int, batch: range
+) -> list[Floats | str]:
+    """For each resample: theta, its standard errors and J; or why it failed."""
+    base, outcomes = problem.moment_set, list[Floats | str]()
+    for replication in batch:
+        drawn = np.sort(stream(seed, replication).integers(base.n_groups, size=base.n_groups))
+        found = estimate(replace(problem, moment_set=_Resampled(base, drawn, centre)), method)
+        if found.failure:
+            outcomes.append(
+                "zero outside the hull" if "hull" in found.failure else "no convergence"
+            )
+        else:
+            errors = np.sqrt(covariance(found, problem.space.basis, "classical").diagonal())
+            outcomes.append(np.concatenate([found.theta, errors, [found.criterion]]))
+    return outcomes
+
+
+def bootstrap(
+    fit: MomentFit, replications: int, seed: int, n_jobs: int | None, progress: bool | None
+) -> Bootstrap:
+    original, space = fit.estimate, fit.problem.space
+    if original.failure:
+        raise CountPanelError(
+            f"The fit did not converge, so it has no bootstrap: {original.failure}."
+        )
+    centre = original.moments.totals()[:, 0] / fit.system.n_groups
+    problem = replace(fit.problem, starts=[original.theta])
+    work = partial(_resample, problem, original.method, centre, seed)
+    batches = [range(j, min(j + _BATCH, replications)) for j in range(0, replications, _BATCH)]
+    ended = run_batches(work, batches, n_jobs=n_jobs, progress=progress, label="Bootstrap")
+    outcomes = [one for _, batch in sorted(ended, key=lambda pair: pair[0].start) for one in batch]
+    failures = Counter(outcome for outcome in outcomes if isinstance(outcome, str))
+    rows = np.array([outcome for outcome in outcomes if not isinstance(outcome, str)])
+    if len(rows) < 2:
+        raise CountPanelError(f"Almost every resample failed: {dict(failures)}.")
+    if failures.total() > 0.05 * replications:
+        warn(
+            f"{failures.total()} of {replications} resamples failed, so intervals from the rest "
+            "may be too narrow.",
+            ConvergenceWarning,
+        )
+    size = len(original.theta)
+    draws, errors, j = rows[:, :size], rows[:, size:-1], rows[:, -1]
+    has_j = original.method != "onestep" and fit.overidentification > 0
+    return Bootstrap(
+        pd.Series(original.theta, index=list(space.names), name="estimate"),
+        pd.DataFrame(draws, columns=list(space.names)),
+        dict(failures),
+        float((1 + (j >= original.criterion).sum()) / (1 + len(j))) if has_j else math.nan,
+        np.sqrt(covariance(original, space.basis, "classical").diagonal()),
+        (draws - original.theta) / errors,
+    )

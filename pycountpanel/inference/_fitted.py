@@ -1,0 +1,44 @@
+"""Everything that inference needs to know about one fit of a moment model."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from pycountpanel._types import Floats
+from pycountpanel.estimators._estimate import Estimate
+from pycountpanel.estimators._gmm import reweighted
+from pycountpanel.estimators._methods import Problem
+from pycountpanel.moments._system import System
+
+
+@dataclass(frozen=True)
+class MomentFit:
+    system: System
+    problem: Problem
+    estimate: Estimate
+    cov: Floats
+
+    @cached_property
+    def efficient(self) -> Estimate:
+        """The estimate, or the two-step one after it: J is chi-squared only with that weight."""
+        if self.estimate.method != "onestep":
+            return self.estimate
+        return reweighted(self.system, self.problem.space, self.estimate, self.problem.starts[1:])
+
+    @property
+    def overidentification(self) -> int:
+        return len(self.efficient.weight_root) - len(self.estimate.theta)
+
+    @property
+    def too_few_groups(self) -> str | None:
+        if self.system.n_moments < self.system.n_groups:
+            return None
+        return (
+            f"{self.system.n_groups} independent units cannot estimate the covariance of "
+            f"{self.system.n_moments} moments"
+        )
+
+    @property
+    def obstacle(self) -> str | None:
+        """Why a test that needs the efficient estimate cannot be computed."""
+        failed = self.estimate.failure or self.efficient.failure
+        return self.too_few_groups or ("the fit did not converge" if failed else None)

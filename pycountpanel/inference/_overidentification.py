@@ -1,0 +1,81 @@
+"""Tests of the moment conditions, and criteria for choosing among them."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from pycountpanel._linalg import inverse_root
+from pycountpanel._types import Mask
+from pycountpanel.estimators._gmm import weighted_gmm
+from pycountpanel.inference._fitted import MomentFit
+from pycountpanel.inference._hypothesis import HypothesisTest, chi_squared, unavailable
+from pycountpanel.moments._system import outer_product
+
+_NULL = "all moment conditions hold"
+NAMES = {"j": "Hansen's J", "lr": "Likelihood ratio", "lm": "Lagrange multiplier"}
+
+
+def not_applicable(key: str, reason: str, df: int | None = None) -> HypothesisTest:
+    return unavailable(NAMES[key], _NULL, reason, df)
+
+
+def overidentification_test(fit: MomentFit, key: str) -> HypothesisTest:
+    """Hansen's J, or the LR or LM test of CUE, EL and ET (Newey and Smith 2004)."""
+    tilt = fit.estimate.tilt
+    if key != "j" and tilt is None:
+        return not_applicable(key, "it needs method='cue', 'el' or 'et'")
+    if fit.obstacle:
+        return not_applicable(key, fit.obstacle)
+    if fit.overidentification <= 0:
+        return not_applicable(key, "the model is exactly identified", 0)
+    if tilt is None or key == "j":
+        stat = fit.efficient.criterion
+    elif key == "lr":
+        stat = tilt.ratio
+    else:
+        stat = float(np.square(fit.estimate.moments.project(tilt.multipliers)[0]).sum())
+    return chi_squared(NAMES[key], _NULL, stat, fit.overidentification)
+
+
+def difference_test(fit: MomentFit, suspect: Mask, what: str) -> HypothesisTest:
+    """J with all moments minus J without the suspect ones.
+
+    Both use the full model's covariance of the moments, so the difference is never negative.
+    """
+    name, null = "Difference in Hansen", f"{what} hold, given that the other moments do"
+    if fit.obstacle:
+        return unavailable(name, null, fit.obstacle)
+    full, space = fit.efficient, fit.problem.space
+    if full.previous is None:  # J of CUE, EL or ET is not the minimum for a fixed weight
+        anchor = full
+        full = replace(
+            weighted_gmm(fit.system, space, full.weight_root, [full.theta]), previous=full
+        )
+    else:
+        anchor = full.previous
+    kept = ~suspect
+    omega = outer_product(anchor.moments)[np.ix_(kept, kept)]
+    # A parameter such as the dispersion may enter the suspect moments only.
+    absent = np.flatnonzero(~full.moments.totals()[kept, 1:].any(axis=0)).tolist()
+    free = len(full.theta) - len(absent)
+    if not free or kept.sum() < free:
+        return unavailable(name, null, "the other moments are fewer than the parameters")
+    smaller = inverse_root(omega)
+    root = np.zeros((len(smaller), len(kept)))
+    root[:, kept] = smaller
+    rest = weighted_gmm(fit.system, space.holding(absent), root, [full.theta])
+    if full.failure or rest.failure:
+        return unavailable(name, null, f"without those moments, {rest.failure or full.failure}")
+    df = fit.overidentification - (len(root) - free)
+    if df <= 0:
+        return unavailable(name, null, "those moments add no restriction", 0)
+    return chi_squared(name, null, full.criterion - rest.criterion, df)
+
+
+def selection_criteria(j: HypothesisTest, n_groups: int) -> dict[str, float]:
+    """Andrews and Lu (2001). Lower is better."""
+    stat, df = (0.0, 0) if j.df == 0 else (j.stat, j.df or 0)
+    log_n = math.log(max(n_groups, 2))
+    penalties = {"bic": log_n, "aic": 2.0, "hqic": 2.1 * math.log(log_n)}
+    return {name: stat - df * penalty for name, penalty in penalties.items()}

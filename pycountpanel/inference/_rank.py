@@ -1,0 +1,59 @@
+"""A test of underidentification: does the expected Jacobian lack full column rank?
+
+If G c = 0 for some c, then the units' G_i c are moments with mean zero, and their CUE criterion
+minimised over c is the robust statistic of Cragg and Donald (1997).
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pycountpanel._types import Floats
+from pycountpanel.estimators._gel import gel
+from pycountpanel.estimators._optimiser import Space
+from pycountpanel.inference._fitted import MomentFit
+from pycountpanel.inference._hypothesis import HypothesisTest, chi_squared, unavailable
+from pycountpanel.moments._system import Evaluation, Mixture, Moments
+
+_NAME, _NULL = "Underidentification", "the moments do not identify every coefficient"
+
+
+@dataclass(frozen=True)
+class _Directions:
+    """The moments G_i c, for c = directions @ (1, theta)."""
+
+    base: Evaluation
+    directions: Floats
+
+    @property
+    def n_groups(self) -> int:
+        return self.base.system.n_groups
+
+    def at(self, theta: Floats) -> Moments:
+        matrix = np.zeros((len(self.directions), 1 + len(self.directions)))
+        matrix[:, 1:] = self.directions.T
+        matrix[0, 1:] += self.directions[:, 1:] @ theta
+        return Mixture(self.base, matrix)
+
+
+def no_rank_test(reason: str) -> HypothesisTest:
+    return unavailable(_NAME, _NULL, reason)
+
+
+def rank_test(fit: MomentFit) -> HypothesisTest:
+    if fit.obstacle:
+        return no_rank_test(fit.obstacle)
+    estimate, basis = fit.efficient, fit.problem.space.basis
+    assert isinstance(estimate.moments, Evaluation)
+    jacobian = estimate.weight_root @ estimate.moments.totals()[:, 1:] @ basis
+    weakest_first = basis @ np.linalg.svd(jacobian, full_matrices=False)[2][::-1].T
+    free = len(basis) - 1
+    space = Space([f"c{j}" for j in range(free)], np.eye(free), reach=20.0)
+    stats = []
+    # The weakest direction need not be the least significant one, so try the next as well.
+    for lead in range(min(len(basis), 2)):
+        directions = _Directions(estimate.moments, np.roll(weakest_first, -lead, axis=1))
+        tilt = gel(directions, space, "cue", [np.zeros(free)], tolerance=1e-5).tilt
+        assert tilt is not None
+        stats.append(tilt.ratio)
+    return chi_squared(_NAME, _NULL, min(stats), fit.overidentification + 1)

@@ -1,0 +1,45 @@
+"""Arellano and Bond's test of serial correlation, extended to nonlinear residuals."""
+
+import math
+
+import numpy as np
+
+from pycountpanel.inference._covariance import sensitivity
+from pycountpanel.inference._fitted import MomentFit
+from pycountpanel.inference._hypothesis import HypothesisTest, normal, unavailable
+from pycountpanel.moments._system import Evaluation
+
+
+def no_serial_test(order: int, reason: str) -> HypothesisTest:
+    return unavailable(f"M{order}", _null(order), reason)
+
+
+def _null(order: int) -> str:
+    return f"the main residual has no serial correlation of order {order}"
+
+
+def serial_correlation_test(fit: MomentFit, order: int) -> HypothesisTest:
+    estimate, system = fit.estimate, fit.system
+    if estimate.failure:
+        return no_serial_test(order, "the fit did not converge")
+    assert isinstance(estimate.moments, Evaluation)
+    products, slope = np.zeros(system.n_units), np.zeros(system.n_parameters)
+    for units, periods in estimate.moments.main_residuals():
+        by_period = {piece.period: (piece, values) for piece, values in periods}
+        for piece, values in periods:
+            if piece.period - order in by_period:
+                earlier_piece, earlier = by_period[piece.period - order]
+                lagged = np.zeros(units.stop - units.start)
+                lagged[earlier_piece.units] = earlier[0]
+                products[units][piece.units] += lagged[piece.units] * values[0]
+                slope += values[1:] @ lagged[piece.units]
+    if not products.any():
+        apart = "1 period" if order == 1 else f"{order} periods"
+        return no_serial_test(order, f"the panel is too short: no unit has residuals {apart} apart")
+    products = system.to_groups(products)
+    influence = sensitivity(estimate, fit.problem.space.basis)
+    cross = -influence @ estimate.moments.totals(products)[:, 0]
+    variance = products @ products + 2 * slope @ cross + slope @ fit.cov @ slope
+    if not variance > 0:
+        return no_serial_test(order, "its estimated variance is not positive")
+    return normal(f"M{order}", _null(order), products.sum() / math.sqrt(variance))

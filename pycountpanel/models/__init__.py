@@ -1,0 +1,1 @@
+"""Private: the model classes, which `pycountpanel` exports."""

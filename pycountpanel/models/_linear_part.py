@@ -1,0 +1,152 @@
+"""The right side of a formula as one linear index: regressors, time effects and an offset."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from pycountpanel._errors import DataError, DataWarning, Notes, warn
+from pycountpanel._linalg import whitening_basis
+from pycountpanel._types import Floats, Ints, Mask
+from pycountpanel.moments._inputs import LinearInput
+from pycountpanel.panel._design import Column, Design, single_column
+from pycountpanel.panel._formula import Part
+from pycountpanel.panel._limits import check_memory
+from pycountpanel.panel._screening import INTERCEPT, Variation, screen
+from pycountpanel.panel._table import Table
+from pycountpanel.results._record import Coefficient
+
+
+class LinearPart:
+    def __init__(
+        self,
+        part: Part,
+        table: Table,
+        *,
+        has_intercept: bool,
+        more: Callable[[Table], list[Column]] | None = None,
+    ) -> None:
+        """Without `has_intercept` a unit effect stands in for the intercept."""
+        self._part, self._table, self._more = part, table, more
+        self._intercept = has_intercept and part.intercept
+        self._design = Design(part.terms, table.names, part.intercept or not has_intercept)
+        self.regressors, self.offset = self._evaluate(table)
+        self.uses = {use for term in (*part.terms, *part.offsets) for use in term.uses}
+        self.present: Mask = np.ones(table.n_rows, dtype=bool)
+        for name, values in [
+            *((c.name, c.values) for c in self.regressors),
+            ("offset", self.offset),
+        ]:
+            missing = np.isnan(values)
+            if missing.all():
+                raise DataError(
+                    f"{name} is missing in every row. If it is a lag, there are too few periods."
+                )
+            self.present &= ~missing
+        self.time_columns: list[Column] = []
+        self._time_periods: dict[str, int] = {}
+        self._covered, self._cumulative = np.empty(0, dtype=np.int64), False
+        self.columns: list[Column] = []
+        self.gram = np.empty((0, 0))
+        self._centre: Floats | None = None
+        self._offset_centre = 0.0
+
+    def _evaluate(self, table: Table) -> tuple[list[Column], Floats | float]:
+        columns = self._design.columns(table) + (self._more(table) if self._more else [])
+        offsets = [single_column(t, table, self._table.names).values for t in self._part.offsets]
+        return columns, sum(offsets) if offsets else 0.0
+
+    def add_time_effects(self, rows: Mask, *, skip_first: bool, cumulative: bool) -> None:
+        """One effect per period of `rows`. A cumulative one is the change from the period before."""
+        table = self._table
+        assert table.index is not None
+        periods = np.flatnonzero(np.bincount(table.period[rows]))
+        check_memory(
+            4.0 * len(periods) * table.n_rows,
+            f"Time effects for {len(periods)} periods",
+            "Use a trend or coarser dummies.",
+        )
+        self._cumulative, self._covered = cumulative, np.unique(table.period[self.present])
+        self._covered = self._covered[
+            (self._covered >= periods[0] - (not skip_first)) & (self._covered <= periods[-1])
+        ]
+        self._time_periods = {
+            f"{table.index[1]}[{table.calendar.label(period)}]": int(period)
+            for period in periods[int(skip_first) :]
+        }
+        self.time_columns = self._time_dummies(table.period)
+
+    def _time_dummies(self, period: Ints) -> list[Column]:
+        return [
+            Column(name, (period >= own if self._cumulative else period == own).astype(float))
+            for name, own in self._time_periods.items()
+        ]
+
+    def _intercept_column(self, table: Table) -> list[Column]:
+        return [Column(INTERCEPT, np.ones(table.n_rows))] if self._intercept else []
+
+    def settle(self, variation: Variation, notes: Notes, role: str = "regressor") -> None:
+        """Drop what the data cannot estimate. Time effects outrank regressors that mimic them."""
+        intercept = self._intercept_column(self._table)
+        kept, gram = screen(
+            [*intercept, *self.time_columns, *self.regressors], variation, notes, role
+        )
+        place = {id(column): position for position, column in enumerate(kept)}
+        self.regressors = [c for c in self.regressors if id(c) in place]
+        self.time_columns = [c for c in self.time_columns if id(c) in place]
+        self.columns = [*intercept, *self.regressors, *self.time_columns]
+        order = [place[id(column)] for column in self.columns]
+        self.gram = gram[order][:, order]
+
+    def demean(self) -> None:
+        """Take the index from its overall mean."""
+        self._centre = np.array([np.nanmean(column.values) for column in self.columns])
+        self._offset_centre = float(np.nanmean(self.offset))
+
+    def basis(self) -> Floats:
+        return whitening_basis(self.gram)
+
+    def input(
+        self, first_parameter: int, present: Mask, *, differenced: bool = False
+    ) -> LinearInput:
+        base = self.offset - self._offset_centre if self._offset_centre else self.offset
+        values = [column.values for column in self.columns]
+        return LinearInput(base, values, first_parameter, present, self._centre, 1.0, differenced)
+
+    def coefficients(self, role: str, prefix: str = "") -> list[Coefficient]:
+        def own_role(column: Column) -> str:
+            if column.name in self._time_periods:
+                return "time"
+            return "intercept" if self._intercept and column is self.columns[0] else role
+
+        return [
+            Coefficient(prefix + c.name, own_role(c), c.source[0].name, c.source[1])
+            for c in self.columns
+        ]
+
+    def index(self, table: Table, coefficients: Floats) -> Floats:
+        """The index on the fitted table, or on another one."""
+        columns: Sequence[Column] = self.columns
+        offset = self.offset
+        known = np.isin(table.period, self._covered)
+        if table is not self._table:
+            regressors, offset = self._evaluate(table)
+            period = self._fitted_periods(table)
+            by_name = [*self._intercept_column(table), *regressors, *self._time_dummies(period)]
+            columns = [{c.name: c for c in by_name}[column.name] for column in self.columns]
+            known = np.isin(period, self._covered)
+        index = np.zeros(table.n_rows) + offset - self._offset_centre
+        for column, coefficient in zip(columns, coefficients):
+            index += coefficient * column.values
+        if self._centre is not None:
+            index -= self._centre @ coefficients
+        return np.where(known, index, np.nan) if len(self._covered) else index
+
+    def _fitted_periods(self, table: Table) -> Ints:
+        """Each row's period in the fitted table's numbering; later ones count as the last."""
+        first = table.calendar.values.get_loc(self._table.calendar.values[0])
+        period = table.period - table.calendar.steps[first] if table.index else table.period
+        if len(self._covered) and (period > self._covered[-1]).any():
+            last = self._table.calendar.label(self._covered[-1])
+            warn(f"Periods after {last} have no time effect, and take that of {last}.", DataWarning)
+            return np.minimum(period, self._covered[-1])
+        return period

@@ -1,0 +1,158 @@
+"""The zero-inflated Poisson model without unit effects."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.special import expit, logit
+
+from pycountpanel._errors import DataError, check_choice
+from pycountpanel._linalg import block_diagonal
+from pycountpanel._types import Floats, Ints
+from pycountpanel.estimators._ml import LikelihoodEstimate, maximise
+from pycountpanel.estimators._optimiser import Space
+from pycountpanel.inference._covariance import likelihood_covariance
+from pycountpanel.models._model import Index, Model
+from pycountpanel.models._pooled_poisson import poisson_start
+from pycountpanel.models._zip_parts import zip_parts, zip_request
+from pycountpanel.moments._likelihoods import ZipLikelihood
+from pycountpanel.panel._screening import INTERCEPT, Variation, warn_of_separation
+from pycountpanel.panel._table import Table
+from pycountpanel.results._live import Live, Values
+from pycountpanel.results._record import Estimates
+from pycountpanel.results._result import Result
+
+_START_ROWS = 4000
+
+
+class PooledZIP(Model):
+    """Lambert's (1992) model, as pscl's `zeroinfl` fits it. The formula is `y ~ x | w`.
+
+    x drives the Poisson mean, and w the log odds of an excess zero. Without `|`, both parts take x.
+    With `index`, robust errors are clustered by unit.
+    """
+
+    _needs_index = False
+    _max_parts = 2
+    _title = "Pooled zero-inflated Poisson"
+
+    def __init__(self, formula: str, data: Any, *, index: Index = None) -> None:
+        super().__init__(formula, data, index, {})
+        self._check_counts("PooledZIP")
+        y = self._y.values
+        self._x, self._w = x, w = self._linear_parts = zip_parts(
+            self._parts, self._table, has_intercept=True
+        )
+        self._sample = self._usable = usable = x.present & w.present & ~np.isnan(y)
+        self._check_rows(usable, 1)
+        self._rows = rows = np.flatnonzero(usable)
+        if y[rows].all() or not y[rows].any():
+            raise DataError(
+                f"{self._y.name} has {'no' if y[rows].all() else 'only'} zeros in the rows used, so "
+                "a zero-inflated model cannot be estimated. For counts without excess zeros use "
+                "IVPoisson."
+            )
+        x.settle(Variation(rows), self._notes, "count regressor")
+        w.settle(Variation(rows), self._notes, "zero regressor")
+        warn_of_separation(
+            list({c.name: c for c in x.columns + w.columns}.values()), self._y, usable, self._notes
+        )
+        self._set_coefficients(
+            x.coefficients("exponent", "count_") + w.coefficients("zero", "zero_")
+        )
+        self._space = Space(self.param_names, block_diagonal(x.basis(), w.basis()))
+        self._likelihood = self._likelihood_on(rows)
+
+    def _likelihood_on(self, rows: Ints) -> ZipLikelihood:
+        eta, zeta = (
+            self._x.input(0, self._usable),
+            self._w.input(len(self._x.columns), self._usable),
+        )
+        return ZipLikelihood(self._y.values, rows, eta, zeta)
+
+    def _default_starts(self) -> list[Floats]:
+        """Poisson on the positive counts; in a large sample, refined on a part of it."""
+        y, rows = self._y.values, self._rows
+        some = rows[:: max(len(rows) // _START_ROWS, 1)]
+        positive = some[y[some] > 0] if y[some].any() else rows[y[rows] > 0]
+        delta = np.zeros(len(self._w.columns))
+        if len(delta) and self._w.columns[0].name == INTERCEPT:
+            delta[0] = logit(0.5 * np.mean(y[rows] == 0)) - np.nanmean(self._w.offset)
+        start = np.concatenate([poisson_start(y, self._x, positive), delta])
+        if len(some) < len(rows):
+            rough = maximise(
+                self._likelihood_on(some), replace(self._space, reach=6.0), start, 1e-2
+            )
+            return [start] if rough.failure else [rough.theta, start]
+        return [start]
+
+    def fit(
+        self,
+        method: str = "ml",
+        *,
+        vcov: str = "robust",
+        cluster: str | None = None,
+        start: Values | None = None,
+        engine: str = "python",
+    ) -> Result:
+        """Maximise the likelihood.
+
+        vcov: "robust" (or "clustered") is the sandwich, and "classical" the inverse information.
+        cluster: a column that nests the units, or any column in a cross-section.
+        engine: "r" has pscl do the fit.
+        """
+        check_choice("method", method, ("ml",))
+        options = {"method": method} | self._fit_options(vcov, cluster, start, engine)
+        groups, clusters = np.cumsum(self._used_units) - 1, self._clusters(cluster)
+        groups = (groups if clusters is None else clusters[groups])[self._table.unit]
+        n_groups, versions = int(groups[self._rows].max()) + 1, None
+        if engine == "r":
+            from pycountpanel.rengine._engine import fit_zip_in_r
+
+            request = zip_request(self._table, self._y, self._x, self._w, None, {})
+            found, cov, versions = fit_zip_in_r(request, groups, vcov)
+        else:
+            for theta in self._starts(start):
+                found = maximise(self._likelihood, self._space, theta)
+                if not found.failure:
+                    break
+            cov = self._covariance(found, groups, n_groups, vcov)
+        failure = self._no_excess_zeros(found) or found.failure
+        estimates = Estimates(
+            self._coefficients,
+            found.theta,
+            cov * np.nan if failure else cov,
+            options,
+            found.iterations,
+            found.gradient_norm,
+            failure,
+            self._fit_notes(failure, cluster, n_groups),
+            n_groups,
+            found.loglik,
+        )
+        return Result(Live(self, estimates, None, versions))
+
+    def _covariance(
+        self, found: LikelihoodEstimate, groups: Ints, n_groups: int, vcov: str
+    ) -> Floats:
+        scores = None
+        if vcov != "classical" and not found.failure:
+            own = groups[self._likelihood.rows]
+            by_row = self._likelihood.scores(found.theta)
+            scores = np.array([np.bincount(own, score, n_groups) for score in by_row])
+        return likelihood_covariance(found.information, self._space.basis, scores)
+
+    def _no_excess_zeros(self, found: LikelihoodEstimate) -> str | None:
+        some = self._w.input(len(self._x.columns), self._usable).gather(
+            self._rows[:: 1 + len(self._rows) // _START_ROWS]
+        )
+        if np.mean(expit(some.at(found.theta))) > 1e-5 or not np.isfinite(found.loglik):
+            return None
+        return (
+            f"{self._y.name} has no excess zeros: a Poisson model explains them all, so the zero "
+            "part runs off to minus infinity; use IVPoisson"
+        )
+
+    def _mean(self, theta: Floats, table: Table) -> Floats:
+        beta, delta = np.split(theta, [len(self._x.columns)])
+        return expit(-self._w.index(table, delta)) * np.exp(self._x.index(table, beta))

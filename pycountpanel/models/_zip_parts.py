@@ -1,0 +1,34 @@
+"""The count part and the zero part of `y ~ x | w`."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pycountpanel.models._linear_part import LinearPart
+from pycountpanel.panel._design import Column
+from pycountpanel.panel._formula import Part
+from pycountpanel.panel._instruments import Instrument
+from pycountpanel.panel._table import Table
+from pycountpanel.rengine._request import Request
+
+
+def zip_parts(parts: Sequence[Part], table: Table, *, has_intercept: bool) -> list[LinearPart]:
+    """Without `|` the zero part takes the count part's regressors, but not its exposure."""
+    zero = parts[1] if len(parts) == 2 else replace(parts[0], offsets=())
+    return [LinearPart(part, table, has_intercept=has_intercept) for part in (parts[0], zero)]
+
+
+def zip_request(
+    table: Table,
+    y: Column,
+    x: LinearPart,
+    w: LinearPart,
+    instruments: list[Instrument] | None,
+    settings: dict[str, Any],
+) -> Request:
+    offset, zero_offset = (np.where(part.present, part.offset, np.nan) for part in (x, w))
+    return Request(
+        table, y, x.columns, x.regressors, offset, instruments, settings, w.columns, zero_offset
+    )

@@ -1,0 +1,1 @@
+"""Private: fits made by R. Nothing else imports rpy2."""

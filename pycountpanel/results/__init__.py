@@ -1,0 +1,1 @@
+"""Private: the result, and how it is shown and stored."""

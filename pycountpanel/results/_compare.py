@@ -1,0 +1,91 @@
+"""Several fits side by side."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+
+from pycountpanel._errors import SpecificationError, check_choice
+from pycountpanel.results import _plots as plots
+from pycountpanel.results._result import Result
+from pycountpanel.results._summary import figure
+
+
+class Comparison:
+    """Made by `compare`. Prints as text, and shows as HTML in a notebook."""
+
+    def __init__(self, fits: Mapping[str, Result]) -> None:
+        self._fits = dict(fits)
+
+    @property
+    def params(self) -> pd.DataFrame:
+        return pd.concat({label: fit.params for label, fit in self._fits.items()}, axis=1)
+
+    @property
+    def std_errors(self) -> pd.DataFrame:
+        return pd.concat({label: fit.std_errors for label, fit in self._fits.items()}, axis=1)
+
+    def to_frame(self) -> pd.DataFrame:
+        """The printed table, as text cells."""
+        params, errors = self.params, self.std_errors
+        labels, rows = [], []
+        for name in params.index:
+            labels += [name, ""]
+            rows.append(["" if math.isnan(v) else figure(v) for v in params.loc[name]])
+            rows.append(["" if math.isnan(e) else f"({figure(e)})" for e in errors.loc[name]])
+        statistics = pd.DataFrame([_statistics(fit) for fit in self._fits.values()]).T
+        statistics = statistics[(statistics != "").any(axis=1)]
+        return pd.DataFrame(
+            rows + statistics.to_numpy().tolist(), [*labels, *statistics.index], list(self._fits)
+        )
+
+    def __repr__(self) -> str:
+        return str(self.to_frame().to_string())
+
+    def _repr_html_(self) -> str:
+        return str(self.to_frame().to_html())
+
+    def plot(self, names: str | Sequence[str] | None = None, level: float = 0.95) -> Any:
+        """A panel per coefficient; by default the first four that every fit has."""
+        known = self.params
+        if names is None:
+            names = list(known.dropna().index[:4]) or list(known.index[:4])
+        names = [names] if isinstance(names, str) else names
+        for name in names:
+            check_choice("names", name, list(known.index))
+        tables = {label: fit.tidy(level) for label, fit in self._fits.items()}
+        return plots.coefficients(tables, names, level)
+
+
+def _statistics(fit: Result) -> dict[str, str]:
+    def pvalue(test: Any) -> str:
+        return "" if test.reason else f"{test.pvalue:.3f}"
+
+    return {
+        "Observations": f"{fit.nobs:,}",
+        "Units": f"{fit.n_units:,}",
+        "Moments": str(fit.n_moments or ""),
+        "Hansen's J, p": pvalue(fit.j_test()),
+        "M2, p": pvalue(fit.ar_test(2)),
+        "Log-likelihood": "" if fit.loglik is None else f"{fit.loglik:.2f}",
+        "Converged": "yes" if fit.converged else "NO",
+    }
+
+
+def compare(fits: Mapping[str, Result] | Sequence[Result]) -> Comparison:
+    """Put fits side by side. A mapping's keys head the columns."""
+    values = list(
+        fits.values() if isinstance(fits, Mapping) else [] if isinstance(fits, Result) else fits
+    )
+    if not values or not all(isinstance(fit, Result) for fit in values):
+        raise SpecificationError(
+            "compare needs a list or a dict of results, as `fit` returns them."
+        )
+    if isinstance(fits, Mapping):
+        return Comparison({str(label): fit for label, fit in fits.items()})
+    labelled = {}
+    for number, fit in enumerate(values, 1):
+        about = fit._source.description
+        labelled[f"({number}) {about.options.get('moments', about.model)} {fit.method}"] = fit
+    return Comparison(labelled)

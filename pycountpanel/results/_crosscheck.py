@@ -1,0 +1,60 @@
+"""A Python fit beside the same fit in R."""
+
+from dataclasses import dataclass
+
+import pandas as pd
+
+from pycountpanel.results._live import Live
+from pycountpanel.results._storage import standard_errors
+
+
+@dataclass(frozen=True, repr=False)
+class Crosscheck:
+    """`table` has a row per quantity: python, r, difference, tolerance, agrees."""
+
+    table: pd.DataFrame
+    converged: bool
+
+    @property
+    def agrees(self) -> bool:
+        return self.converged and bool(self.table["agrees"].all())
+
+    def _verdict(self) -> str:
+        if not self.converged:
+            return "One of the fits did not converge, so they cannot be compared."
+        if self.agrees:
+            return "Python and R agree."
+        return "Python and R DISAGREE. The lower J, or the higher likelihood, is the better fit."
+
+    def __repr__(self) -> str:
+        short = dict.fromkeys(("difference", "tolerance"), "{:.1e}".format)
+        text = self.table.to_string(formatters=short, float_format="{:.8g}".format)
+        return f"{text}\n{self._verdict()}"
+
+    def _repr_html_(self) -> str:
+        return f"{self.table.to_html(float_format='{:.8g}'.format)}<p>{self._verdict()}</p>"
+
+
+def tolerance(method: str) -> float:
+    return 1e-5 if method in ("el", "et") else 1e-6
+
+
+def _quantities(fit: Live) -> pd.Series:
+    found = fit.estimates
+    values = {("estimate", name): value for name, value in zip(found.names, found.theta)}
+    values |= {("std_error", n): e for n, e in zip(found.names, standard_errors(found))}
+    if found.loglik is not None:
+        values["statistic", "log-likelihood"] = found.loglik
+    for test in (fit.test("j"), fit.test("lr")):
+        if not test.reason:
+            values["statistic", test.name] = test.stat
+    return pd.Series(values)
+
+
+def side_by_side(python: Live, r: Live) -> Crosscheck:
+    table = pd.concat({"python": _quantities(python), "r": _quantities(r)}, axis=1)
+    table["difference"] = (table["python"] - table["r"]).abs()
+    size = table["python"].abs().clip(lower=1.0)
+    table["tolerance"] = tolerance(python.estimates.options["method"]) * size
+    table["agrees"] = table["difference"] <= table["tolerance"]
+    return Crosscheck(table, not (python.estimates.failure or r.estimates.failure))

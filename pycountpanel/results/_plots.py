@@ -1,0 +1,80 @@
+"""Plots. Each returns matplotlib axes."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pycountpanel._extras import require
+from pycountpanel.inference._confidence_sets import Inversion
+
+_TEST_NAMES = {"k": "K paired with J", "s": "S", "el": "EL ratio"}
+
+
+def _subplots(columns: int = 1, height: float = 4.0, **options: Any) -> Any:
+    pyplot = require("matplotlib.pyplot", "plot", "Plotting")
+    size = (max(6.4, 3.2 * columns), height)
+    return pyplot.subplots(
+        1, columns, figsize=size, layout="constrained", squeeze=False, **options
+    )[1][0]
+
+
+def _literal(text: object) -> str:
+    """Matplotlib would read text between dollar signs as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def _margins(table: pd.DataFrame) -> np.ndarray:
+    return (table["upper"] - table["estimate"]).to_numpy()
+
+
+def coefficients(tables: Mapping[str, pd.DataFrame], names: Sequence[str], level: float) -> Any:
+    axes = _subplots(len(names), 1.4 + 0.4 * len(tables), sharey=True)
+    for ax, name in zip(axes, names):
+        rows = pd.concat([table.reindex([name]) for table in tables.values()])
+        shown = rows["estimate"].where(rows["std_error"].notna())
+        ax.errorbar(shown, np.arange(len(rows)), xerr=_margins(rows), fmt="o", capsize=3)
+        ax.axvline(0, color="0.6", linewidth=0.8)
+        ax.set(title=_literal(name), xlabel=f"estimate and {level:.0%} Wald interval")
+    axes[0].set_yticks(range(len(tables)), [_literal(label) for label in tables])
+    axes[0].set_ylim(len(tables) - 0.5, -0.5)
+    return axes
+
+
+def robust_curve(inversion: Inversion, level: float, method: str, wald: pd.Series, ax: Any) -> Any:
+    ax = ax or _subplots()[0]
+    intervals = inversion.intervals(level)
+    tried = np.array(list(inversion.pvalues))
+    marks = np.array([*(end for pair in intervals for end in pair), wald["lower"], wald["upper"]])
+    marks = marks[np.isfinite(marks)] if np.isfinite(marks).any() else tried
+    pad = 0.25 * np.ptp(marks)
+    low, high = max(marks.min() - pad, tried.min()), min(marks.max() + pad, tried.max())
+    grid = np.union1d(np.linspace(low, high, 120), tried[(tried >= low) & (tried <= high)])
+    ax.plot(
+        grid, [inversion.pvalue(value) for value in grid], label=f"p-value of {_TEST_NAMES[method]}"
+    )
+    unbounded = " (unbounded)" if not np.isfinite(intervals).all() else ""
+    for number, (start, end) in enumerate(intervals):
+        label = None if number else f"{level:.0%} confidence set{unbounded}"
+        ax.axvspan(max(start, low), min(end, high), alpha=0.15, label=label)
+    ax.axhline(1 - level, color="0.4", linestyle=":", linewidth=1)
+    margin = wald["upper"] - wald["estimate"]
+    ax.errorbar(wald["estimate"], -0.05, xerr=margin, fmt="o", capsize=3, label="Wald interval")
+    ax.set(xlabel=_literal(wald.name), ylabel="p-value", xlim=(low, high), ylim=(-0.1, 1.02))
+    if not intervals:
+        ax.set_title("The set is empty: every value is rejected")
+    ax.legend(loc="best", fontsize="small")
+    return ax
+
+
+def lag_sensitivity(table: pd.DataFrame, name: str, ax: Any) -> Any:
+    ax = ax or _subplots()[0]
+    shown = table["estimate"].where(table["converged"])
+    ax.errorbar(table.index, shown, yerr=_margins(table), fmt="o-", capsize=3)
+    ax.set_xticks(table.index, [f"{lags}\n({n} moments)" for lags, n in table["n_moments"].items()])
+    ax.set(
+        xlabel="lags per instrument", ylabel=_literal(name), title="Estimate and 95% Wald interval"
+    )
+    ax.margins(x=0.12)
+    return ax

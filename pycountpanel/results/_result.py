@@ -1,0 +1,341 @@
+"""The result of a fit."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pycountpanel._atomic import write_atomically
+from pycountpanel._documents import dumps
+from pycountpanel._errors import (
+    CountPanelError,
+    SpecificationError,
+    check_choice,
+    check_count,
+    check_level,
+    silenced,
+    suggestion,
+)
+from pycountpanel.inference import _confidence_sets as confidence_sets
+from pycountpanel.inference._bootstrap import Bootstrap, bootstrap
+from pycountpanel.inference._fitted import MomentFit
+from pycountpanel.inference._hypothesis import HypothesisTest, unavailable
+from pycountpanel.inference._overidentification import difference_test, selection_criteria
+from pycountpanel.inference._robust import Profile, profile_at
+from pycountpanel.inference._wald import wald_test
+from pycountpanel.results import _effects as effects
+from pycountpanel.results import _plots as plots
+from pycountpanel.results._crosscheck import Crosscheck, side_by_side
+from pycountpanel.results._live import NO_MOMENTS, Live, Values
+from pycountpanel.results._maketables import MaketablesMembers
+from pycountpanel.results._storage import Stored, standard_errors, to_document
+from pycountpanel.results._summary import Summary, convergence_text, method_name, summarise
+
+
+class Result(MaketablesMembers):
+    """Estimates, tests and predictions. Made by a model's `fit`, or by `cp.load`."""
+
+    def __init__(self, source: Live | Stored, live: Live | None = None) -> None:
+        self._source, self._estimates = source, source.estimates
+        self._attached = source if isinstance(source, Live) else live
+
+    @property
+    def _live(self) -> Live:
+        if self._attached is None:
+            raise CountPanelError(
+                "This needs the data, which a saved result does not hold. "
+                "Open it with cp.load(path, data=...)."
+            )
+        return self._attached
+
+    @property
+    def _fit(self) -> MomentFit:
+        if self._live.fit is None:
+            raise SpecificationError(f"This needs a moment model: {NO_MOMENTS}.")
+        return self._live.fit
+
+    def __repr__(self) -> str:
+        state = "" if self.converged else " (not converged)"
+        title = f"{self._source.description.title}: {method_name(self.method)}{state}"
+        return f"{title}\n{self.tidy()[['estimate', 'std_error']].to_string()}"
+
+    @property
+    def params(self) -> pd.Series:
+        return pd.Series(self._estimates.theta.copy(), self._estimates.names, name="estimate")
+
+    @property
+    def std_errors(self) -> pd.Series:
+        """NaN when the fit did not converge."""
+        return pd.Series(standard_errors(self._estimates), self._estimates.names, name="std_error")
+
+    @property
+    def pvalues(self) -> pd.Series:
+        return self.tidy()["pvalue"]
+
+    @property
+    def cov(self) -> pd.DataFrame:
+        names = self._estimates.names
+        return pd.DataFrame(self._estimates.cov.copy(), names, names)
+
+    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
+        """Wald intervals. Under weak instruments prefer `robust_conf_set`."""
+        return self.tidy(level)[["lower", "upper"]]
+
+    def tidy(self, level: float = 0.95) -> pd.DataFrame:
+        """A row per coefficient: estimate, std_error, z, pvalue, lower, upper."""
+        found = self._estimates
+        return effects.coefficient_table(found.theta, standard_errors(found), found.names, level)
+
+    @property
+    def method(self) -> str:
+        return str(self._estimates.options["method"])
+
+    @property
+    def nobs(self) -> int:
+        """Rows that have a residual."""
+        return self._source.description.nobs
+
+    @property
+    def n_units(self) -> int:
+        return self._source.description.n_units
+
+    @property
+    def n_moments(self) -> int | None:
+        return self._source.description.n_moments
+
+    @property
+    def converged(self) -> bool:
+        return self._estimates.failure is None
+
+    @property
+    def message(self) -> str:
+        """How the optimiser ended, in words."""
+        return convergence_text(self._source)
+
+    @property
+    def notes(self) -> list[str]:
+        """The warnings and remarks made while building and fitting the model."""
+        return list(self._estimates.notes)
+
+    @property
+    def dropped(self) -> dict[str, int]:
+        """Rows without a residual, by cause. With `nobs` they add up to the table's rows."""
+        return dict(self._source.description.dropped)
+
+    @property
+    def dropped_units(self) -> dict[str, int]:
+        return dict(self._source.description.dropped_units)
+
+    @property
+    def loglik(self) -> float | None:
+        return self._estimates.loglik
+
+    @property
+    def first_step(self) -> "Result | None":
+        """The one-step fit that this one started from."""
+        first = self._source.first_step
+        return first and Result(first, self._attached and self._attached.first_step)
+
+    @property
+    def multipliers(self) -> pd.Series | None:
+        """Lambda of CUE, EL or ET, by moment. EL's probabilities are 1 / (N (1 - lambda'g))."""
+        return None if self._source.tilt is None else self._source.tilt[0].copy()
+
+    @property
+    def implied_probabilities(self) -> pd.Series | None:
+        """The weights on units that set the moments of CUE, EL or ET to zero."""
+        return None if self._source.tilt is None else self._source.tilt[1].copy()
+
+    def summary(self) -> Summary:
+        return summarise(self._source, self.tidy())
+
+    def j_test(self) -> HypothesisTest:
+        """Hansen's test. After one step it is that of the two-step estimate."""
+        return self._source.test("j")
+
+    def lr_test(self) -> HypothesisTest:
+        """The likelihood-ratio test of the moments, after CUE, EL or ET."""
+        return self._source.test("lr")
+
+    def lm_test(self) -> HypothesisTest:
+        """The Lagrange-multiplier test of the moments, after CUE, EL or ET."""
+        return self._source.test("lm")
+
+    def ar_test(self, order: int) -> HypothesisTest:
+        """Serial correlation in the main residual: M1, M2 and so on."""
+        check_count("order", order, 1)
+        source = self._source if order <= 2 else self._attached or self._source
+        return source.test(f"ar{order}")
+
+    def rank_test(self) -> HypothesisTest:
+        """Underidentification. A large p-value means that the estimates cannot be trusted."""
+        return self._source.test("rank")
+
+    def wald_test(self, restrictions: str | Sequence[str]) -> HypothesisTest:
+        """Linear restrictions, such as "a = b" or "a + 2 * b = 1, c = 0"."""
+        found = self._estimates
+        return wald_test(restrictions, found.names, found.theta, found.cov)
+
+    def difference_test(self, group: "str | Sequence[str] | Result") -> HypothesisTest:
+        """Difference in Hansen, for some of this fit's moments.
+
+        `group` is instruments ("gmm(x, 1:1)"), a residual's name ("L1"), a list of moment names,
+        or the fit of a nested set, which tests the moments that it lacks.
+        """
+        fit = self._fit
+        chosen = group._live.model if isinstance(group, Result) else group
+        return difference_test(fit, *self._live.moment_model._select_moments(chosen))
+
+    def equidispersion_test(self) -> HypothesisTest:
+        """Is the conditional variance the mean? Needs a `*cn` or `*cp` moment set."""
+        name, null = "Equidispersion", "the counts' conditional variance equals their mean"
+        options, roles = self._source.description.options, self._roles()
+        if "dispersion" in roles:
+            if not self.converged:
+                return unavailable(name, null, "the fit did not converge")
+            at = roles.index("dispersion")
+            test = self._profile({self._estimates.names[at]: 0.0})
+            return replace(test[0].tests(test[1]).k, name=name, null=null)
+        if str(options.get("moments")).endswith("cp"):
+            return replace(self.difference_test("distribution"), name=name, null=null)
+        return unavailable(name, null, "it needs a Poisson set, or an estimated dispersion")
+
+    def selection_criteria(self) -> pd.Series:
+        """Andrews and Lu's BIC, AIC and HQIC for choosing moments. Lower is better."""
+        return pd.Series(selection_criteria(self.j_test(), self._estimates.n_groups))
+
+    def _roles(self) -> list[str]:
+        return [coefficient.role for coefficient in self._estimates.coefficients]
+
+    def _profile(self, theta: Values) -> tuple[Profile, np.ndarray]:
+        return profile_at(self._fit, self._live.model._positions(theta, "theta"))
+
+    def s_test(self, theta: Values) -> HypothesisTest:
+        """Stock and Wright's S. Coefficients that a mapping omits are concentrated out."""
+        profile, values = self._profile(theta)
+        return profile.tests(values).s
+
+    def k_test(self, theta: Values, *, paired: bool = False) -> HypothesisTest:
+        """Kleibergen's K. With `paired`, the p-value also counts the J part of S."""
+        profile, values = self._profile(theta)
+        tests = profile.tests(values)
+        return tests.paired if paired else tests.k
+
+    def el_test(self, theta: Values) -> HypothesisTest:
+        """The empirical likelihood ratio of given values."""
+        profile, values = self._profile(theta)
+        return profile.likelihood_ratio(values)
+
+    def _position(self, name: str) -> int:
+        names = self._estimates.names
+        if name not in names:
+            raise SpecificationError(f"No coefficient is named {name!r}. {suggestion(name, names)}")
+        return names.index(name)
+
+    def _inversion(self, name: str, level: float, method: str) -> confidence_sets.Inversion:
+        check_level(level)
+        check_choice("method", method, confidence_sets.METHODS)
+        position, fit = self._position(name), self._fit
+        linear = fit.problem.space.linear or self._roles()[position] in ("feedback", "dispersion")
+        return confidence_sets.Inversion(fit, position, method, in_exponent=not linear)
+
+    def robust_conf_set(
+        self, name: str, level: float = 0.95, *, method: str = "k"
+    ) -> list[tuple[float, float]]:
+        """The values that a test does not reject: possibly unbounded, in pieces, or empty.
+
+        `method` is "k" (K paired with J), "s", or "el" for the likelihood-ratio interval, which
+        does not hold up under weak instruments.
+        """
+        return self._inversion(name, level, method).intervals(level)
+
+    def bootstrap(
+        self,
+        replications: int = 499,
+        *,
+        seed: int = 0,
+        n_jobs: int | None = None,
+        progress: bool | None = True,
+    ) -> Bootstrap:
+        """Refit on resamples of the units (or clusters), with recentred moments."""
+        check_count("replications", replications, 2)
+        check_count("seed", seed)
+        return bootstrap(self._fit, replications, seed, n_jobs, progress)
+
+    def predict(self, data: Any = None) -> pd.Series:
+        """The expected outcome one step ahead, given the observed lags; NaN where one is missing.
+
+        Lags that `data` lacks come from the fitted table. See `unit_effects`.
+        """
+        return self._live.model._predict(self._estimates.theta, data)
+
+    @property
+    def unit_effects(self) -> pd.Series:
+        """Each unit's sum(u) / sum(mu), floored at zero; in `ArellanoBond`, its mean residual.
+
+        They rest on a few periods each, so they are noisy however many units there are.
+        """
+        return self._live.model._unit_effects(self._estimates.theta)
+
+    @property
+    def resid(self) -> pd.Series:
+        """The outcome minus `predict()`."""
+        return (self._live.model._observed() - self.predict().to_numpy()).rename("resid")
+
+    @property
+    def moment_resid(self) -> pd.Series:
+        """The main residual of the moments, such as Chamberlain's s_t."""
+        return self._live.moment_model._moment_residuals(self._fit)
+
+    def elasticities(self, level: float = 0.95) -> pd.DataFrame:
+        """Short- and long-run effects on log E[y]: elasticities where the regressor is a log."""
+        return effects.elasticities(self._estimates, level)
+
+    def irr(self, level: float = 0.95) -> pd.DataFrame:
+        """Incidence-rate ratios, exp(beta). With feedback they are long-run ratios."""
+        return effects.rate_ratios(self._estimates, level)
+
+    def lag_sensitivity(self, lags: Sequence[int] = (1, 2, 3, 4)) -> pd.DataFrame:
+        """Refit with each number of lags per sequential instrument."""
+        tables = {}
+        for count in lags:
+            check_count("lags", count, 1)
+            with silenced():
+                fit = self._live.moment_model._with_lags(count).fit(**self._estimates.options)
+            tables[count] = fit.tidy()[["estimate", "std_error", "lower", "upper"]].assign(
+                n_moments=fit.n_moments, j_pvalue=fit.j_test().pvalue, converged=fit.converged
+            )
+        return pd.concat(tables, names=["lags", "coefficient"])
+
+    def plot_robust(
+        self, name: str, level: float = 0.95, *, method: str = "k", ax: Any = None
+    ) -> Any:
+        """Draw the test's p-value against the coefficient, with the set and the Wald interval."""
+        inversion = self._inversion(name, level, method)
+        return plots.robust_curve(inversion, level, method, self.tidy(level).loc[name], ax)
+
+    def plot_lag_sensitivity(
+        self, name: str, lags: Sequence[int] = (1, 2, 3, 4), *, ax: Any = None
+    ) -> Any:
+        self._position(name)
+        return plots.lag_sensitivity(self.lag_sensitivity(lags).xs(name, level=1), name, ax)
+
+    def crosscheck(self) -> Crosscheck:
+        """Refit this model with the other engine, and show Python's and R's side by side."""
+        options = self._estimates.options
+        in_r = options["engine"] == "r"
+        with silenced():
+            other = self._live.model.fit(**{**options, "engine": "python" if in_r else "r"})
+        pair = (self._live, other._live)
+        return side_by_side(*(pair[::-1] if in_r else pair))
+
+    def to_json(self) -> str:
+        """The text that `save` writes."""
+        return dumps(to_document(self._source))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write versioned JSON, which `cp.load` reads. The data are not saved, only their hash."""
+        write_atomically(path, self.to_json())

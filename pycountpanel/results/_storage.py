@@ -1,0 +1,111 @@
+"""The saved-result format. docs/results.md lists its fields."""
+
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pycountpanel._documents import check_format, number
+from pycountpanel._errors import DataError
+from pycountpanel.inference._hypothesis import HypothesisTest
+from pycountpanel.inference._serial import no_serial_test
+from pycountpanel.results._live import Live
+from pycountpanel.results._record import Coefficient, Description, Estimates
+
+FORMAT, VERSION = "pycountpanel.result", 1
+_TESTS = ("j", "lr", "lm", "ar1", "ar2", "rank")
+_SAMPLE = ("nobs", "n_units", "n_moments", "dropped", "dropped_units")
+_SPECIFICATION = ("model", "formula", "options")
+
+
+class Stored:
+    """A fit read from a file: it has what `Live` has, apart from the data."""
+
+    def __init__(self, document: Any, source: object) -> None:
+        check_format(document, source, FORMAT, VERSION)
+        try:
+            self._read(document, source)
+        except (KeyError, TypeError, ValueError, AttributeError) as error:
+            raise DataError(f"{source} is damaged: it lacks or misstates {error}.") from None
+
+    def _read(self, document: dict[str, Any], source: object) -> None:
+        specification, optimiser = document["specification"], document["optimiser"]
+        coefficients = [Coefficient(**entry) for entry in document["coefficients"]]
+        cov = [[number(value) for value in row] for row in document["cov"]]
+        self.estimates = Estimates(
+            coefficients,
+            np.array([number(document["params"][c.name]) for c in coefficients]),
+            np.array(cov).reshape(len(coefficients), len(coefficients)),
+            specification["fit"],
+            optimiser["iterations"],
+            number(optimiser["gradient_norm"]),
+            optimiser["failure"],
+            document["notes"],
+            document["n_groups"],
+            None if document["loglik"] is None else number(document["loglik"]),
+        )
+        self.description = Description(
+            **{key: specification[key] for key in _SPECIFICATION},
+            **{key: document[key] for key in _SAMPLE},
+            **document["description"],
+        )
+        self.tests = {
+            key: HypothesisTest(**test | {k: number(test[k]) for k in ("stat", "pvalue")})
+            for key, test in document["tests"].items()
+        }
+        self.data_hash: str = document["data_hash"]
+        self.versions: dict[str, str] = document["versions"]
+        self.first_step = document["first_step"] and Stored(document["first_step"], source)
+        self.tilt: tuple[pd.Series, pd.Series] | None = None
+        if tilt := document["tilt"]:
+            self.tilt = (
+                pd.Series(tilt["multipliers"], name="multiplier", dtype=float),
+                pd.Series(tilt["probabilities"], tilt["units"], name="probability", dtype=float),
+            )
+
+    def test(self, key: str) -> HypothesisTest:
+        if key in self.tests:
+            return self.tests[key]
+        return no_serial_test(int(key[2:]), "it was not saved; use cp.load(path, data=...)")
+
+
+def to_document(source: Live | Stored) -> dict[str, Any]:
+    estimates, description = source.estimates, asdict(source.description)
+    specification = {key: description.pop(key) for key in _SPECIFICATION}
+    sample = {key: description.pop(key) for key in _SAMPLE}
+    tilt = source.tilt and {
+        "multipliers": source.tilt[0].to_dict(),
+        "units": source.tilt[1].index.tolist(),
+        "probabilities": source.tilt[1].tolist(),
+    }
+    return {
+        "format": FORMAT,
+        "format_version": VERSION,
+        "specification": {**specification, "fit": estimates.options},
+        "params": dict(zip(estimates.names, estimates.theta)),
+        "std_errors": dict(zip(estimates.names, standard_errors(estimates))),
+        "cov": estimates.cov,
+        "converged": estimates.failure is None,
+        **sample,
+        "n_groups": estimates.n_groups,
+        "loglik": estimates.loglik,
+        "tests": {key: asdict(source.test(key)) for key in _TESTS},
+        "notes": estimates.notes,
+        "coefficients": [asdict(coefficient) for coefficient in estimates.coefficients],
+        "description": description,
+        "optimiser": {
+            "iterations": estimates.iterations,
+            "gradient_norm": estimates.gradient_norm,
+            "failure": estimates.failure,
+        },
+        "tilt": tilt,
+        "first_step": source.first_step and to_document(source.first_step),
+        "data_hash": source.data_hash,
+        "versions": source.versions,
+    }
+
+
+def standard_errors(estimates: Estimates) -> np.ndarray:
+    variances = estimates.cov.diagonal()
+    return np.sqrt(np.where(variances >= 0, variances, np.nan))

@@ -1,0 +1,189 @@
+"""The summary, as text and as HTML."""
+
+import html
+import math
+import textwrap
+from dataclasses import dataclass
+
+import pandas as pd
+
+from pycountpanel.estimators._methods import METHOD_NAMES
+from pycountpanel.inference._covariance import describe
+from pycountpanel.inference._hypothesis import HypothesisTest, outcome_text
+from pycountpanel.results._live import Live
+from pycountpanel.results._storage import Stored
+
+_WIDTH = 88
+_HEADINGS = ["estimate", "std. error", "z", "P>|z|", "[2.5%", "97.5%]"]
+# The first-stage F rule of thumb (Staiger and Stock 1997), applied to the rank statistic.
+_WEAK_BELOW = 10.0
+_UNITS_PER_MOMENT = 4
+
+_SERIAL_MEANING = {
+    ("differenced", 1): "Differencing causes this, so a rejection is expected.",
+    ("differenced", 2): "A rejection means that the most recent lags are not valid instruments.",
+    ("levels", 1): "A rejection points to a unit effect, or to dynamics that the model omits.",
+    ("demeaned", 1): "Removing unit means can cause this at any order, so it is descriptive.",
+}
+
+
+def figure(value: float, digits: int = 4) -> str:
+    if math.isnan(value):
+        return "-"
+    readable = value == 0 or 10.0 ** (1 - digits) <= abs(value) < 1e6
+    return f"{value:.{digits}f}" if readable else f"{value:.2e}"
+
+
+def method_name(method: str) -> str:
+    return METHOD_NAMES.get(method, "maximum likelihood")
+
+
+@dataclass(frozen=True, repr=False)
+class Summary:
+    """Prints as text, and shows as HTML in a notebook."""
+
+    _title: str
+    _facts: list[tuple[str, str]]
+    _rows: list[list[str]]
+    _tests: list[tuple[str, str, str]]
+    _notes: list[str]
+
+    def __str__(self) -> str:
+        lines = [self._title, "=" * _WIDTH]
+        lines += [_wrap(text, f"{name:<16} ") for name, text in self._facts]
+        widths = [max(map(len, column)) for column in zip(*self._rows)]
+        lines.append("-" * _WIDTH)
+        for name, *cells in self._rows:
+            padded = (cell.rjust(max(width, 8) + 2) for cell, width in zip(cells, widths[1:]))
+            lines.append(name.ljust(max(widths[0], 16)) + "".join(padded))
+        lines += ["-" * _WIDTH] * bool(self._tests)
+        for name, outcome, meaning in self._tests:
+            lines.append(_wrap(outcome, f"{name:<20} "))
+            lines += [_wrap(meaning, " " * 21)] * bool(meaning)
+        lines += ["-" * _WIDTH] * bool(self._notes)
+        return "\n".join(lines + [_wrap(note, "Note: ") for note in self._notes])
+
+    __repr__ = __str__
+
+    def __contains__(self, text: str) -> bool:
+        return text in " ".join(str(self).split())
+
+    def _repr_html_(self) -> str:
+        def table(rows: list, align: str) -> str:
+            body = "".join(
+                f'<tr><th style="text-align:left">{html.escape(name)}</th>'
+                + "".join(f'<td style="text-align:{align}">{html.escape(c)}</td>' for c in cells)
+                + "</tr>"
+                for name, *cells in rows
+            )
+            return f"<table>{body}</table>"
+
+        tables = (
+            table(self._facts, "left") + table(self._rows, "right") + table(self._tests, "left")
+        )
+        notes = "".join(f"<li>{html.escape(note)}</li>" for note in self._notes)
+        return f"<div><h4>{html.escape(self._title)}</h4>{tables}<ul>{notes}</ul></div>"
+
+
+def _wrap(text: str, lead: str) -> str:
+    indent = " " * len(lead)
+    return textwrap.fill(
+        text, _WIDTH, initial_indent=lead, subsequent_indent=indent, break_on_hyphens=False
+    )
+
+
+def _counts(counts: dict[str, int]) -> str:
+    return "; ".join(f"{count:,} {cause}" for cause, count in counts.items())
+
+
+def convergence_text(source: Live | Stored) -> str:
+    estimates = source.estimates
+    if estimates.failure:
+        return f"NOT CONVERGED: {estimates.failure}. The figures below are not estimates."
+    if estimates.options["engine"] == "r":
+        return "converged in R"
+    steps = "updates of the weight" if estimates.options["method"] == "iterated" else "iterations"
+    text = f"converged in {estimates.iterations} {steps}; gradient {estimates.gradient_norm:.0e}"
+    if source.tilt is not None:
+        text = f"outer problem {text}. Inner problem converged: the implied probabilities set the"
+        text += " moments to zero"
+    return text
+
+
+def _facts(source: Live | Stored) -> list[tuple[str, str]]:
+    about, estimates = source.description, source.estimates
+    index, cluster = about.options["index"], estimates.options["cluster"]
+    sample = f"{about.nobs:,} observations"
+    if about.periods:
+        sample += f" on {about.n_units:,} units, {index[1]} {' to '.join(about.periods)}"
+    group = index[0] if index else "row"
+    group = f"{cluster} ({estimates.n_groups:,} clusters)" if cluster else group
+    facts = {
+        "Formula": about.formula,
+        "Sample": sample,
+        "Rows left out": _counts(about.dropped),
+        "Units left out": _counts(about.dropped_units),
+        **about.facts,
+        "Moments": str(about.n_moments or ""),
+        **{f"  {name}": text for name, text in about.instruments.items()},
+        "Std. errors": describe(estimates.options["method"], estimates.options["vcov"], group),
+        "Log-likelihood": "" if estimates.loglik is None else f"{estimates.loglik:.4f}",
+        "Convergence": convergence_text(source),
+    }
+    return [(name, text) for name, text in facts.items() if text]
+
+
+def _tests(source: Live | Stored) -> list[tuple[str, str, str]]:
+    about = source.description
+    if about.n_moments is None or source.estimates.failure:
+        return []
+    meanings = {"j": "A rejection means that an instrument is invalid or the model is wrong."}
+    meanings |= {"lr": "", "lm": ""} if source.tilt is not None else {}
+    for order in (1, 2) if about.periods else ():
+        meanings[f"ar{order}"] = _SERIAL_MEANING.get((about.residual_kind, order), "")
+    meanings["rank"] = "Trust the estimates only if this is rejected, and by a wide margin."
+    rows = []
+    for key, meaning in meanings.items():
+        test = source.test(key)
+        explanation = "" if test.reason else f"Null: {test.null}. {meaning}".strip()
+        rows.append((test.name, outcome_text(test), explanation))
+    return rows
+
+
+def strength(rank: HypothesisTest, n_moments: int) -> float:
+    """The rank statistic per moment, which plays the part of a first-stage F."""
+    return rank.stat / n_moments
+
+
+def advice(source: Live | Stored) -> list[str]:
+    """Notes on weak or numerous instruments, with what to run next."""
+    n_moments, estimates = source.description.n_moments, source.estimates
+    if n_moments is None or estimates.failure:
+        return []
+    notes = []
+    per_moment = strength(source.test("rank"), n_moments)
+    if per_moment < _WEAK_BELOW:
+        slopes = [c.name for c in estimates.coefficients if c.role not in ("intercept", "time")]
+        notes.append(
+            f"The instruments look weak: the underidentification statistic is {per_moment:.1f} "
+            f"per moment, below {_WEAK_BELOW:.0f}. The estimates may be biased and the intervals "
+            f"above too narrow. Run robust_conf_set({(slopes or estimates.names)[-1]!r}), and "
+            "compare with another method, such as 'el'."
+        )
+    if n_moments > len(estimates.theta) and _UNITS_PER_MOMENT * n_moments > estimates.n_groups:
+        notes.append(
+            f"There may be too many instruments: {n_moments} moments for {estimates.n_groups} "
+            "independent units. That biases GMM and weakens Hansen's J. Refit with collapse=True "
+            "or fewer lags, and run lag_sensitivity()."
+        )
+    return notes
+
+
+def summarise(source: Live | Stored, table: pd.DataFrame) -> Summary:
+    rows = [["", *_HEADINGS]]
+    for name, (value, error, z, pvalue, low, high) in zip(table.index, table.to_numpy()):
+        tested = ["-", "-"] if math.isnan(z) else [f"{z:.2f}", f"{pvalue:.3f}"]
+        rows.append([name, figure(value), figure(error), *tested, figure(low), figure(high)])
+    title = f"{source.description.title}: {method_name(source.estimates.options['method'])}"
+    notes = [*source.estimates.notes, *advice(source)]
+    return Summary(title, _facts(source), rows, _tests(source), notes)
