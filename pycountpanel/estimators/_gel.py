@@ -44,7 +44,7 @@ def _exponential(v: Floats) -> tuple[float, Floats, Floats]:
     return float(-grown.sum()), grown + 1.0, grown + 1.0
 
 
-RHO: dict[str, _Rho] = {"cue": _quadratic, "el": _logarithm, "et": _exponential}
+_RHO: dict[str, _Rho] = {"cue": _quadratic, "el": _logarithm, "et": _exponential}
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ class _Inner:
 
 def _solve_inner(g: Floats, method: str, start: Floats) -> _Inner:
     """Newton's method with halving, from the last multipliers where they beat zero."""
-    rho, n = RHO[method], g.shape[1]
+    rho, n = _RHO[method], g.shape[1]
     multipliers = start
     value, weights, bends = rho(multipliers @ g)
     if not value >= 0:

@@ -33,6 +33,9 @@ def weighted_gmm(
     best, *others = minimise_from_each(criterion, starts, space)
     with np.errstate(all="ignore"):
         gradient_norm = float(np.linalg.norm(best.point.gradient))
+    failure = best.failure
+    if failure and "infinity" in failure and len(weight_root) == len(best.theta):
+        failure = f"the moment equations have no solution: {failure}"
     return Estimate(
         "onestep",
         best.theta,
@@ -40,7 +43,7 @@ def weighted_gmm(
         weight_root,
         best.iterations,
         gradient_norm,
-        best.failure,
+        failure,
         rivals=tuple((m.theta, 2 * (m.point.value - best.point.value)) for m in others),
     )
 

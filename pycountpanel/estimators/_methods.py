@@ -3,12 +3,16 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+from scipy.special import chdtrc
+
 from pycountpanel._types import Floats
 from pycountpanel.estimators._estimate import Estimate
-from pycountpanel.estimators._gel import RHO, gel
+from pycountpanel.estimators._gel import gel
 from pycountpanel.estimators._gmm import iterated, reweighted, weighted_gmm
 from pycountpanel.estimators._optimiser import Space
 from pycountpanel.moments._system import MomentSet
+
+_LARGE_SAMPLE = 5000
 
 METHOD_NAMES = {
     "onestep": "one-step GMM",
@@ -28,24 +32,37 @@ class Problem:
     starts: Sequence[Floats]
 
 
+def _two_steps(problem: Problem, starts: Sequence[Floats]) -> Estimate:
+    first = weighted_gmm(problem.moment_set, problem.space, problem.first_weight_root, starts)
+    return reweighted(problem.moment_set, problem.space, first, starts[1:])
+
+
+def _fits_well(two_step: Estimate) -> bool:
+    df = len(two_step.weight_root) - len(two_step.theta)
+    return not two_step.failure and (df <= 0 or chdtrc(df, two_step.criterion) > 0.01)
+
+
 def estimate(problem: Problem, method: str) -> Estimate:
     moment_set, space = problem.moment_set, problem.space
-    first = weighted_gmm(moment_set, space, problem.first_weight_root, problem.starts)
     if method == "onestep":
-        return first
-    second = reweighted(moment_set, space, first, problem.starts[1:])
+        return weighted_gmm(moment_set, space, problem.first_weight_root, problem.starts)
+    # At a false minimum J grows with the sample, so a large one that passes J needs one start.
+    shortcut = len(problem.starts) > 1 and moment_set.n_groups >= _LARGE_SAMPLE
+    second = _two_steps(problem, problem.starts[:1] if shortcut else problem.starts)
+    if shortcut and not _fits_well(second):
+        second = _two_steps(problem, problem.starts)
     if method == "twostep":
         return second
     if method == "iterated":
         return iterated(moment_set, space, second)
-    assert method in RHO
-    # These estimators do not depend on the first steps, which only supply places to start.
-    starts = [second.theta, *(theta for theta, _ in second.rivals)] if not second.failure else []
-    if len(problem.starts) > 1 or not starts:
-        starts += problem.starts
-    result = gel(moment_set, space, method, starts)
-    if result.failure and method != "cue":
-        rescue = gel(moment_set, space, "cue", starts)
-        retry = result if rescue.failure else gel(moment_set, space, method, [rescue.theta])
-        result = result if retry.failure else retry
-    return replace(result, first=first)
+    # The criteria of CUE, EL and ET also fall where a few units dominate every moment, so the
+    # estimate is the minimum nearest two-step GMM. Other starts serve only if that search fails.
+    result = None if second.failure else gel(moment_set, space, method, [second.theta])
+    if result is None or result.failure:
+        starts = [*(theta for theta, _ in second.rivals), *problem.starts]
+        if method != "cue":
+            cue = gel(moment_set, space, "cue", starts if second.failure else [second.theta])
+            starts = starts if cue.failure else [cue.theta, *starts]
+        retry = gel(moment_set, space, method, starts)
+        result = retry if result is None or not retry.failure else result
+    return replace(result, first=second.first)

@@ -45,6 +45,11 @@ class Space:
         bound = None if self.non_negative in fixed else self.non_negative
         return replace(self, basis=basis, non_negative=bound)
 
+    def around(self, theta: Floats, parameters: slice, length: float) -> list[Floats]:
+        """Points on both sides of theta, along the first three of `parameters`."""
+        directions = self.basis.T[parameters][:3]
+        return [theta + step * direction for direction in directions for step in (length, -length)]
+
     def distance(self, theta: Floats, other: Floats) -> float:
         return float(np.linalg.norm(np.linalg.lstsq(self.basis, theta - other, rcond=1e-30)[0]))
 
@@ -137,7 +142,8 @@ def _search(
             step, interior = _step_along_bound(gradient, hessian, radius, bound_axis)
         length = math.sqrt(step @ step)
         # Rounding in the gradient can stop the steps from shrinking just short of the tolerance.
-        if interior and (length < tolerance or last_length / 2 < length < 1e-6 and idle):  # noqa: RUF021
+        stalled = idle > 0 and last_length / 2 < length < 1e-6 and _exhausted(point, step)
+        if interior and (length < tolerance or stalled):
             if not use_omitted or _agrees(point, tolerance, pinned) or idle > 1:
                 return Minimum(theta, point, iteration, _flat_direction(point, theta, space))
             omitted, use_omitted = omitted * 0.0, False
@@ -184,6 +190,12 @@ def _search(
     return Minimum(theta, point, _MAX_ITERATIONS, _flat_direction(point, theta, space) or slow)
 
 
+def _exhausted(point: Point, step: Floats) -> bool:
+    """Whether the step promises next to nothing, or all of a criterion that is already zero."""
+    promised = abs(point.gradient @ step)
+    return promised <= 1e-11 * abs(point.value) or promised >= abs(point.value)
+
+
 def _agrees(point: Point, tolerance: float, pinned: bool) -> bool:
     """Whether plain Gauss-Newton also sees a minimum, so a stale secant term cannot fake one."""
     step, interior = _trust_step(point.gradient, point.curvature, 1e4 * tolerance)
@@ -203,7 +215,7 @@ def _learn(omitted: Floats, step: Floats, old: Point, new: Point) -> tuple[Float
     denominator = miss @ step
     if denominator**2 > 1e-12 * (miss @ miss) * (step @ step):
         omitted = omitted + miss[:, None] * (miss / denominator)
-    # While the criterion still falls fast, the residuals shrink and Gauss-Newton is the better model.
+    # While the criterion falls fast the residuals shrink, and Gauss-Newton is the better model.
     return omitted, new.value > 0.5 * old.value
 
 
@@ -255,7 +267,8 @@ def _at(theta: Floats, space: Space) -> str:
 
 
 def _runaway(direction: Floats, theta: Floats, space: Space) -> str:
-    return f"the criterion keeps falling, or is flat, as {_culprit(direction, theta, space)} runs off to infinity"
+    culprit = _culprit(direction, theta, space)
+    return f"the criterion keeps falling, or is flat, as {culprit} runs off to infinity"
 
 
 def _flat_direction(point: Point, theta: Floats, space: Space) -> str | None:

@@ -231,32 +231,20 @@ class CountPanel(FeedbackModel):
         return equations + [self._further_equation(name, inputs) for name in further]
 
     def _default_starts(self) -> list[Floats]:
-        """No effect; then persistent feedback, with the slopes that a rough pooled fit suggests."""
+        """The slopes of a rough pooled fit, with moderate feedback; no effects; strong feedback."""
         neutral = np.zeros(len(self._coefficients))
         if self._k is None:
             neutral[-1] = 0.5
-        starts = [neutral]
-        slopes = neutral.copy()
-        slopes[self._beta] = self._pooled_slopes()
-        for gamma in (0.4, 0.9) if self._lags else (None,):
-            starts.append(slopes.copy())
-            if gamma is not None:
-                starts[-1][0] = gamma
+        pooled = neutral.copy()
+        pooled[self._beta] = self._x.rough_slopes(self._y.values, self._usable)
+        starts = [pooled, neutral]
+        if self._lags:
+            starts.append(pooled.copy())
+            starts[0][0], starts[2][0] = 0.4, 0.9
+        if {"E", "X2"} & set(self._spec.further):
+            # Products of raw counts give the criterion several minima along the slopes.
+            starts += self._space.around(neutral, self._beta, 1.0)
         return starts
-
-    def _pooled_slopes(self) -> Floats:
-        """Least squares of log(1 + y) on the regressors, over at most 2,000 rows."""
-        rows = np.flatnonzero(self._usable)
-        rows = rows[:: 1 + len(rows) // 2000]
-        slopes = np.zeros(len(self._x.columns))
-        if self._x.regressors:
-            x = np.array([column.values[rows] for column in self._x.regressors]).T
-            x -= x.mean(axis=0)
-            scale = np.maximum(np.linalg.norm(x, axis=0), 1e-300)
-            y = self._y.values[rows]
-            fitted = np.linalg.lstsq(x / scale, np.log1p(y), rcond=1e-8)[0] / scale
-            slopes[: len(fitted)] = fitted
-        return slopes
 
     def _r_request(self) -> Request:
         options = self._options

@@ -124,7 +124,11 @@ class FixedEffectsZIP(MomentModel):
         return self._period_constants() + listed
 
     def _default_starts(self) -> list[Floats]:
-        return [np.zeros(len(self._coefficients))]
+        """PSI can have a false minimum on the far side of zero, so zero is not the only start."""
+        neutral, count = np.zeros(len(self._coefficients)), slice(len(self._x.columns))
+        pooled, y = neutral.copy(), self._y.values
+        pooled[count] = self._x.rough_slopes(y, self._usable & (y > 0))
+        return [pooled, neutral, *self._space.around(neutral, count, 0.5)]
 
     def _screened(self, found: Estimate) -> Estimate:
         """tanh saturates, so a huge logit coefficient can be a minimum without being an estimate."""

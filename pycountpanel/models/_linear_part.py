@@ -102,6 +102,18 @@ class LinearPart:
         self._centre = np.array([np.nanmean(column.values) for column in self.columns])
         self._offset_centre = float(np.nanmean(self.offset))
 
+    def rough_slopes(self, y: Floats, mask: Mask) -> Floats:
+        """Starting values: least squares of log(1 + y) on the regressors, over 2,000 rows at most."""
+        slopes, rows = np.zeros(len(self.columns)), np.flatnonzero(mask)
+        rows = rows[:: 1 + len(rows) // 2000]
+        if self.regressors:
+            x = np.array([column.values[rows] for column in self.regressors]).T
+            x -= x.mean(axis=0)
+            scale = np.maximum(np.linalg.norm(x, axis=0), 1e-300)
+            fitted = np.linalg.lstsq(x / scale, np.log1p(y[rows]), rcond=1e-8)[0] / scale
+            slopes[: len(fitted)] = fitted
+        return slopes
+
     def basis(self) -> Floats:
         return whitening_basis(self.gram)
 

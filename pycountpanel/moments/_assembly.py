@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -118,7 +119,7 @@ def assemble(
     edges = [len(units) * j // n_chunks for j in range(n_chunks + 1)]
     gram = np.zeros((len(labels), len(labels)))
     chunks = []
-    for first, last in zip(edges, edges[1:]):  # noqa: RUF007
+    for first, last in pairwise(edges):
         window = Window(table, units[first:last])
         grids: dict[int, Floats] = {}
         blocks = [
@@ -139,6 +140,7 @@ def assemble(
         renumbered = np.cumsum(keep) - 1
         for piece in pieces:
             own = keep[piece.columns]
+            piece.own = int(own[: piece.own].sum())
             piece.z = piece.z if own.all() else piece.z[own]
             piece.columns = renumbered[piece.columns[own]]
         labels, gram = [labels[j] for j in np.flatnonzero(keep)], gram[np.ix_(keep, keep)]
@@ -216,25 +218,27 @@ def _block(
             grids[id(instrument.column.values)] = window.grid(instrument.column.values)
     own_grids = [grids[id(instrument.column.values)] for instrument in equation.instruments]
 
-    def pieces_of(cells: Cells) -> list[Piece]:
-        pieces = []
-        for period, rows, units in cells.periods:
-            parts, columns = plan[period]
-            z = [_of_units(own_grids[j][sources], units) for j, sources in parts]
-            stacked = np.concatenate(z) if z else np.empty((0, rows.stop - rows.start))
-            pieces.append(Piece(period, rows, units, stacked, columns))
-        return pieces
-
     cells = window.cells(equation.rows)
-    pieces = pieces_of(cells)
-    for piece in pieces:
+    kept = cells if equation.informative is None else window.cells(equation.informative)
+    kept_by_period = {period: (rows, units) for period, rows, units in kept.periods}
+    pieces, earlier = [], None
+    for period, rows, units in cells.periods:
+        parts, columns = plan[period]
+        z = [_of_units(own_grids[j][sources], units) for j, sources in parts]
+        stacked = np.concatenate(z) if z else np.empty((0, rows.stop - rows.start))
+        own = sum(len(one) for one, (j, _) in zip(z, parts) if equation.instruments[j].by_period)
+        piece = Piece(period, rows, units, stacked, columns, own)
         _add_gram(gram, piece, 2.0 if differenced else 1.0)
-    if differenced:
-        _subtract_neighbours(gram, pieces, window.size)
-    if equation.informative is not None:
-        cells = window.cells(equation.informative)
-        pieces = pieces_of(cells)
-    return Block(number, equation.build(window, cells), pieces)
+        if differenced and earlier is not None and earlier.period == period - 1:
+            _subtract_neighbours(gram, earlier, piece, window.size)
+        earlier = piece
+        if kept is cells:
+            pieces.append(piece)
+        elif period in kept_by_period:
+            rows, some = kept_by_period[period]
+            among = some if isinstance(units, slice) else np.searchsorted(units, some)
+            pieces.append(Piece(period, rows, some, _of_units(stacked, among), columns, own))
+    return Block(number, equation.build(window, kept), pieces)
 
 
 def _of_units(grid: Floats, units: slice | Ints) -> Floats:
@@ -245,14 +249,12 @@ def _add_gram(gram: Floats, piece: Piece, factor: float = 1.0) -> None:
     gram[piece.columns[:, None], piece.columns] += factor * (piece.z @ piece.z.T)
 
 
-def _subtract_neighbours(gram: Floats, pieces: list[Piece], size: int) -> None:
+def _subtract_neighbours(gram: Floats, earlier: Piece, later: Piece, size: int) -> None:
     """The -1 entries of H, between a unit's consecutive periods."""
-    for earlier, later in zip(pieces, pieces[1:]):  # noqa: RUF007
-        if later.period == earlier.period + 1:
-            z = earlier.z
-            if not isinstance(earlier.units, slice):
-                z = np.zeros((len(earlier.z), size))
-                z[:, earlier.units] = earlier.z
-            cross = _of_units(z, later.units) @ later.z.T
-            gram[earlier.columns[:, None], later.columns] -= cross
-            gram[later.columns[:, None], earlier.columns] -= cross.T
+    z = earlier.z
+    if not isinstance(earlier.units, slice):
+        z = np.zeros((len(earlier.z), size))
+        z[:, earlier.units] = earlier.z
+    cross = _of_units(z, later.units) @ later.z.T
+    gram[earlier.columns[:, None], later.columns] -= cross
+    gram[later.columns[:, None], earlier.columns] -= cross.T

@@ -63,16 +63,8 @@ class Piece:
     units: slice | Ints
     z: Floats
     columns: Ints
-
-    @cached_property
-    def runs(self) -> list[tuple[slice, slice]]:
-        """Rows of z that go to consecutive moments, because slices are quicker than indices."""
-        columns = self.columns.tolist()
-        cuts = [j for j in range(len(columns)) if j == 0 or columns[j] != columns[j - 1] + 1]
-        return [
-            (slice(a, b), slice(columns[a], columns[a] + b - a))
-            for a, b in zip(cuts, [*cuts[1:], len(columns)])
-        ]
+    # How many of the columns belong to this period alone. They come first, and are consecutive.
+    own: int
 
 
 @dataclass(eq=False)
@@ -197,8 +189,15 @@ class Evaluation:
         for block in chunk.blocks:
             residual = self.residuals(block)[0]
             for piece in block.pieces:
-                for own, columns in piece.runs:
-                    _add(g[columns], piece.units, piece.z[own] * residual[piece.rows])
+                products = piece.z * residual[piece.rows]
+                if isinstance(piece.units, slice) and piece.own == len(products) > 0:
+                    g[piece.columns[0] : piece.columns[0] + piece.own] = products
+                    continue
+                for j, column in enumerate(piece.columns.tolist()):
+                    if j < piece.own:
+                        g[column][piece.units] = products[j]
+                    else:
+                        g[column][piece.units] += products[j]
         return g
 
     def main_residuals(self) -> Iterator[tuple[slice, list[tuple[Piece, Floats]]]]:

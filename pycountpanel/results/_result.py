@@ -3,6 +3,7 @@
 import os
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -35,6 +36,12 @@ from pycountpanel.results._storage import Stored, standard_errors, to_document
 from pycountpanel.results._summary import Summary, convergence_text, method_name, summarise
 
 
+@lru_cache(maxsize=64)
+def _name_index(*names: str) -> pd.Index:
+    """Building an index of text is a tenth of a small fit's time."""
+    return pd.Index(names)
+
+
 class Result(MaketablesMembers):
     """Estimates, tests and predictions. Made by a model's `fit`, or by `cp.load`."""
 
@@ -62,14 +69,17 @@ class Result(MaketablesMembers):
         title = f"{self._source.description.title}: {method_name(self.method)}{state}"
         return f"{title}\n{self.tidy()[['estimate', 'std_error']].to_string()}"
 
+    def _series(self, values: np.ndarray, name: str) -> pd.Series:
+        return pd.Series(values, _name_index(*self._estimates.names).view(), name=name, copy=False)
+
     @property
     def params(self) -> pd.Series:
-        return pd.Series(self._estimates.theta.copy(), self._estimates.names, name="estimate")
+        return self._series(self._estimates.theta.copy(), "estimate")
 
     @property
     def std_errors(self) -> pd.Series:
         """NaN when the fit did not converge."""
-        return pd.Series(standard_errors(self._estimates), self._estimates.names, name="std_error")
+        return self._series(standard_errors(self._estimates), "std_error")
 
     @property
     def pvalues(self) -> pd.Series:

@@ -1,0 +1,1 @@
+"""The cross-language validation suite."""

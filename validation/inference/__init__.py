@@ -1,0 +1,1 @@
+"""Coverage of intervals, and size and power of tests."""

@@ -1,0 +1,1 @@
+"""The papers' Monte Carlo tables, recomputed."""
