@@ -15,7 +15,7 @@ from pycountpanel._types import Floats
 from pycountpanel.estimators._estimate import Estimate, Tilt
 from pycountpanel.estimators._gmm import efficient_root
 from pycountpanel.estimators._optimiser import TOLERANCE, Point, Space, minimise_from_each
-from pycountpanel.moments._system import Moments, MomentSet
+from pycountpanel.moments._system import MomentSet, all_groups
 from pycountpanel.panel._limits import check_memory
 
 # v -> (sum of rho, -rho', -rho'')
@@ -98,11 +98,6 @@ def _hull_failure(method: str, weights: Floats) -> str | None:
     mean = weights.mean()
     outside = (method == "el" and abs(mean - 1.0) > 1e-6) or (method == "et" and mean < 1e-6)
     return _OUTSIDE_HULL if outside else None
-
-
-def all_groups(moments: Moments) -> Floats:
-    blocks = [g for _, g in moments.by_group()]
-    return blocks[0] if len(blocks) == 1 else np.concatenate(blocks, axis=1)
 
 
 def gel(

@@ -21,7 +21,7 @@ from pycountpanel._types import Floats, Ints
 from pycountpanel.estimators._methods import Problem, estimate
 from pycountpanel.inference._covariance import covariance
 from pycountpanel.inference._fitted import MomentFit
-from pycountpanel.moments._system import Moments, MomentSet
+from pycountpanel.moments._system import Contributions, Moments, MomentSet
 
 _BATCH = 25
 
@@ -62,10 +62,11 @@ class _ResampledMoments:
         projected[0] -= direction @ self._centre
         return projected
 
-    def by_group(self) -> Iterator[tuple[slice, Floats]]:
-        for groups, g in self._base.by_group():
-            own = slice(*np.searchsorted(self._drawn, [groups.start, groups.stop]))
-            yield own, g.take(self._drawn[own] - groups.start, axis=1) - self._centre[:, None]
+    def by_group(self) -> Iterator[Contributions]:
+        for part in self._base.by_group():
+            own = slice(*np.searchsorted(self._drawn, [part.groups.start, part.groups.stop]))
+            g = part.full(len(self._centre)).take(self._drawn[own] - part.groups.start, axis=1)
+            yield Contributions(own, slice(None), g - self._centre[:, None])
 
 
 @dataclass(frozen=True, repr=False)

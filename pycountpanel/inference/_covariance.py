@@ -22,7 +22,7 @@ def sensitivity(estimate: Estimate, basis: Floats) -> Floats:
 def _sandwich(estimate: Estimate, basis: Floats) -> Floats:
     """Windmeijer (2002), (5.1), with the moments' covariance taken at the estimate."""
     influence = sensitivity(estimate, basis)
-    scores = (influence @ g for _, g in estimate.moments.by_group())
+    scores = (influence[:, own] @ g for _, own, g in estimate.moments.by_group())
     return np.asarray(sum(score @ score.T for score in scores))
 
 
@@ -33,8 +33,8 @@ def _weight_effect(estimate: Estimate, basis: Floats) -> Floats:
     projected = earlier.project((root @ estimate.moments.totals()[:, 0]) @ root)
     # Column j is (dOmega/dtheta_j) W g, by the product rule on g_i g_i'.
     change = earlier.totals(projected[0])[:, 1:]
-    for groups, g in earlier.by_group():
-        change += g @ projected[1:, groups].T
+    for groups, own, g in earlier.by_group():
+        change[own] += g @ projected[1:, groups].T
     return sensitivity(estimate, basis) @ change
 
 

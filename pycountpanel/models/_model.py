@@ -124,10 +124,6 @@ class Model(ABC):
         return self._table.units_with(self._sample)
 
     @cached_property
-    def _unit_labels(self) -> pd.Index:
-        return self._table.unit_labels[self._used_units]
-
-    @cached_property
     def _all_columns_read(self) -> set[str]:
         return self._columns_read | {name for part in self._linear_parts for name, _ in part.uses}
 
@@ -231,8 +227,8 @@ class Model(ABC):
         }
         return {"vcov": vcov, "cluster": cluster, "start": named or None, "engine": engine}
 
-    def _clusters(self, cluster: str | None) -> Ints | None:
-        """The cluster of each unit in the sample."""
+    def _clusters(self, cluster: str | None, units: Ints) -> Ints | None:
+        """The cluster of each of the sample's `units`."""
         if cluster is None:
             return None
         if not isinstance(cluster, str):
@@ -244,7 +240,7 @@ class Model(ABC):
         of_unit[table.unit[self._sample]] = codes[self._sample]
         moved = self._sample & (codes != of_unit[table.unit])
         table.refuse(moved, cluster, "changes within a unit", "Clusters must nest the units.")
-        clusters = np.unique(of_unit[self._used_units], return_inverse=True)[1]
+        clusters = np.unique(of_unit[units], return_inverse=True)[1]
         if clusters.max() < len(self._coefficients):
             raise DataError(
                 f"{cluster} has {clusters.max() + 1} clusters, too few for the standard errors of "

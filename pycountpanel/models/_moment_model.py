@@ -25,7 +25,6 @@ from pycountpanel._errors import (
 from pycountpanel._linalg import inverse_root
 from pycountpanel._types import Floats, Mask
 from pycountpanel.estimators._estimate import Estimate
-from pycountpanel.estimators._gel import all_groups
 from pycountpanel.estimators._methods import METHOD_NAMES, Problem, estimate
 from pycountpanel.estimators._optimiser import Space
 from pycountpanel.inference._covariance import covariance
@@ -33,7 +32,7 @@ from pycountpanel.inference._fitted import MomentFit
 from pycountpanel.models._model import Model
 from pycountpanel.models._moment_groups import label_text, nested_moments, select_moments
 from pycountpanel.moments._assembly import Equation, assemble
-from pycountpanel.moments._system import Evaluation
+from pycountpanel.moments._system import Evaluation, all_groups
 from pycountpanel.panel import _instruments as instruments_of
 from pycountpanel.panel._formula import parse_instruments
 from pycountpanel.panel._instruments import Instrument
@@ -85,6 +84,7 @@ class MomentModel(Model):
             table, self._equations, size, differenced=self._first_weight_is_for_differences
         )
         self._system, self._instrument_gram = assembled.system, assembled.instrument_gram
+        self._units = assembled.units
         self._sample = np.logical_or.reduce([equation.rows for equation in self._equations])
         if assembled.redundant:
             names = listing((label_text(label, table) for label in assembled.redundant), 4)
@@ -139,11 +139,15 @@ class MomentModel(Model):
 
     def moments(self, theta: Values) -> Floats:
         """Units by moments. The units are those with a residual, in sorted order."""
-        return all_groups(self._evaluate(theta)).T
+        return all_groups(self._evaluate(theta)).T[np.argsort(self._units)]
 
     def jacobian(self, theta: Values) -> Floats:
         """Moments by parameters: the derivative of the mean of `moments` over units."""
         return self._evaluate(theta).totals()[:, 1:] / self._system.n_units
+
+    def _by_unit(self, values: Floats) -> pd.Series:
+        order = np.argsort(self._units)
+        return pd.Series(values[order], self._table.unit_labels[self._units[order]])
 
     @cached_property
     def _instrument_root(self) -> Floats:
@@ -173,7 +177,7 @@ class MomentModel(Model):
         check_choice("first_weight", first_weight, ("instruments", "identity"))
         options = {"method": method, "first_weight": first_weight}
         options |= self._fit_options(vcov, cluster, start, engine)
-        system, space = self._system.clustered(self._clusters(cluster)), self._space
+        system, space = self._system.clustered(self._clusters(cluster, self._units)), self._space
         identity = first_weight == "identity"
         root = np.eye(system.n_moments) if identity else self._instrument_root
         starts = self._starts(start)
@@ -253,11 +257,11 @@ class MomentModel(Model):
     def _moment_residuals(self, fit: MomentFit) -> pd.Series:
         table, main = self._table, self._equations[0]
         assert isinstance(fit.estimate.moments, Evaluation)
-        keys, units = table.unit * table.n_periods + table.period, np.flatnonzero(self._used_units)
+        keys = table.unit * table.n_periods + table.period
         values = np.where(main.rows, 0.0, np.nan)
         for chunk, periods in fit.estimate.moments.main_residuals():
             for piece, residuals in periods:
-                own = units[chunk][piece.units] * table.n_periods + piece.period
+                own = self._units[chunk][piece.units] * table.n_periods + piece.period
                 values[np.searchsorted(keys, own)] = residuals[0]
         return table.to_caller(values, main.name)
 

@@ -103,7 +103,8 @@ class PooledZIP(Model):
         """
         check_choice("method", method, ("ml",))
         options = {"method": method} | self._fit_options(vcov, cluster, start, engine)
-        groups, clusters = np.cumsum(self._used_units) - 1, self._clusters(cluster)
+        groups = np.cumsum(self._used_units) - 1
+        clusters = self._clusters(cluster, np.flatnonzero(self._used_units))
         groups = (groups if clusters is None else clusters[groups])[self._table.unit]
         n_groups, versions = int(groups[self._rows].max()) + 1, None
         if engine == "r":

@@ -15,7 +15,7 @@ from pycountpanel.panel._limits import check_memory, check_moments
 from pycountpanel.panel._table import Table
 
 # Chunks of about this many rows keep a residual's temporary arrays in the processor's cache.
-_CHUNK_ROWS = 45_000
+_CHUNK_ROWS = 30_000
 _CHUNK_MOMENT_CELLS = 4_000_000
 
 
@@ -34,16 +34,16 @@ class Window:
 
     def __init__(self, table: Table, units: Ints) -> None:
         self._table, self.size = table, len(units)
-        span = slice(int(table.unit_starts[units[0]]), int(table.unit_starts[units[-1] + 1]))
+        starts, stops = table.unit_starts[units], table.unit_starts[units + 1]
         self._dense = table.balanced and units[-1] - units[0] + 1 == len(units)
-        self._rows: slice | Ints = span
-        self._numbers = np.arange(span.start, span.stop)
-        if not self._dense:
-            place = np.full(units[-1] - units[0] + 1, -1)
-            place[units - units[0]] = np.arange(len(units))
-            place = place[table.unit[span] - units[0]]
-            self._rows = self._numbers = self._numbers[place >= 0]
-            self._places = table.period[self._rows] * self.size + place[place >= 0]
+        self._rows: slice | Ints
+        if self._dense:
+            self._rows, self._numbers = slice(starts[0], stops[-1]), np.arange(starts[0], stops[-1])
+        else:
+            lengths = stops - starts
+            place = np.repeat(np.arange(len(units)), lengths)
+            self._rows = self._numbers = np.arange(len(place)) + (stops - lengths.cumsum())[place]
+            self._places = table.period[self._rows] * self.size + place
 
     def _spread(self, own: Floats) -> Floats:
         if self._dense:
@@ -93,7 +93,8 @@ class Assembled:
     # The sum of Z'Z, or of Z'HZ.
     instrument_gram: Floats
     redundant: list[Label]
-    used_units: Mask
+    # The table's units that have a residual, in the system's order.
+    units: Ints
 
 
 # Per period: each instrument's range of source periods, and the moment that each one feeds.
@@ -112,6 +113,9 @@ def assemble(
 
     used = table.units_with(np.logical_or.reduce([equation.rows for equation in equations]))
     units = np.flatnonzero(used)
+    if 2 * table.longest_lag < table.n_periods - 1:
+        # In a sparse panel, units that enter together share their few moments.
+        units = units[np.argsort(table.period[table.unit_starts[units]], kind="stable")]
     per_chunk = min(
         _CHUNK_ROWS * table.n_units // table.n_rows, _CHUNK_MOMENT_CELLS // max(len(labels), 1)
     )
@@ -146,7 +150,7 @@ def assemble(
         labels, gram = [labels[j] for j in np.flatnonzero(keep)], gram[np.ix_(keep, keep)]
     n_rows = sum(piece.z.shape[1] for piece in pieces)
     return Assembled(
-        System(chunks, labels, len(units), n_parameters, n_rows), gram, redundant, used
+        System(chunks, labels, len(units), n_parameters, n_rows), gram, redundant, units
     )
 
 

@@ -21,6 +21,21 @@ Residual = Callable[[Floats], Floats]
 _KEEP_CELLS = 20_000_000
 
 
+class Contributions(NamedTuple):
+    """g for a range of groups, as moments by groups. The moments left out are zero."""
+
+    groups: slice
+    moments: slice | Ints
+    g: Floats
+
+    def full(self, n_moments: int) -> Floats:
+        if isinstance(self.moments, slice):
+            return self.g
+        g = np.zeros((n_moments, self.g.shape[1]))
+        g[self.moments] = self.g
+        return g
+
+
 class Moments(Protocol):
     """The moments at one theta. A group is a unit, or a cluster of units."""
 
@@ -30,8 +45,8 @@ class Moments(Protocol):
     def project(self, direction: Floats) -> Floats:
         """(1 + parameters) by groups: direction'g for each group, then its derivatives."""
 
-    def by_group(self) -> Iterator[tuple[slice, Floats]]:
-        """Ranges of groups, each with its g as moments by groups."""
+    def by_group(self) -> Iterator[Contributions]:
+        """Every group's g, a range at a time."""
 
 
 class MomentSet(Protocol):
@@ -43,7 +58,16 @@ class MomentSet(Protocol):
 
 def outer_product(moments: Moments) -> Floats:
     """The sum of g g' over groups."""
-    return np.asarray(sum(g @ g.T for _, g in moments.by_group()))
+    omega = np.zeros((len(moments.totals()),) * 2)
+    for _, own, g in moments.by_group():
+        omega[own if isinstance(own, slice) else np.ix_(own, own)] += g @ g.T
+    return omega
+
+
+def all_groups(moments: Moments) -> Floats:
+    """Moments by groups."""
+    parts = [part.full(len(moments.totals())) for part in moments.by_group()]
+    return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
 
 
 class Label(NamedTuple):
@@ -82,6 +106,12 @@ class Chunk:
     @property
     def size(self) -> int:
         return self.units.stop - self.units.start
+
+    @cached_property
+    def moments(self) -> Ints:
+        """The moments that these units enter."""
+        columns = [piece.columns for block in self.blocks for piece in block.pieces]
+        return np.unique(np.concatenate([np.empty(0, dtype=np.int64), *columns]))
 
 
 @dataclass(frozen=True)
@@ -127,7 +157,7 @@ class Evaluation:
     def __init__(self, system: System, theta: Floats) -> None:
         self.system, self._theta = system, theta
         self._residuals: dict[Block, Floats] = {}
-        self._by_group: list[tuple[slice, Floats]] | None = None
+        self._by_group: list[Contributions] | None = None
         self._totals: Floats | None = None
 
     def _evaluate(self, block: Block) -> Floats:
@@ -171,34 +201,39 @@ class Evaluation:
                     _add(own, piece.units, part)
         return self.system.to_groups(out)
 
-    def by_group(self) -> Iterator[tuple[slice, Floats]]:
+    def by_group(self) -> Iterator[Contributions]:
         system = self.system
         if self._by_group is None:
-            by_unit = ((chunk.units, self._by_unit(chunk)) for chunk in system.chunks)
+            by_unit = map(self._by_unit, system.chunks)
             if system.clusters is not None:
-                total = np.asarray(sum(system.to_groups(g, units) for units, g in by_unit))
-                self._by_group = [(slice(0, system.n_groups), total)]
+                total = np.zeros((system.n_moments, system.n_groups))
+                for units, own, g in by_unit:
+                    total[own] += system.to_groups(g, units)
+                self._by_group = [Contributions(slice(0, system.n_groups), slice(None), total)]
             elif system.n_units * system.n_moments <= _KEEP_CELLS:
                 self._by_group = list(by_unit)
             else:
                 return by_unit
         return iter(self._by_group)
 
-    def _by_unit(self, chunk: Chunk) -> Floats:
-        g = np.zeros((self.system.n_moments, chunk.size))
+    def _by_unit(self, chunk: Chunk) -> Contributions:
+        system = self.system
+        every = len(system.chunks) == 1 or len(chunk.moments) == system.n_moments
+        g = np.zeros((system.n_moments if every else len(chunk.moments), chunk.size))
         for block in chunk.blocks:
             residual = self.residuals(block)[0]
             for piece in block.pieces:
-                products = piece.z * residual[piece.rows]
-                if isinstance(piece.units, slice) and piece.own == len(products) > 0:
-                    g[piece.columns[0] : piece.columns[0] + piece.own] = products
+                rows = piece.columns if every else np.searchsorted(chunk.moments, piece.columns)
+                if isinstance(piece.units, slice) and piece.own == len(rows) > 0:
+                    np.multiply(piece.z, residual[piece.rows], out=g[rows[0] : rows[-1] + 1])
                     continue
-                for j, column in enumerate(piece.columns.tolist()):
+                products = piece.z * residual[piece.rows]
+                for j, row in enumerate(rows.tolist()):
                     if j < piece.own:
-                        g[column][piece.units] = products[j]
+                        g[row][piece.units] = products[j]
                     else:
-                        g[column][piece.units] += products[j]
-        return g
+                        g[row][piece.units] += products[j]
+        return Contributions(chunk.units, slice(None) if every else chunk.moments, g)
 
     def main_residuals(self) -> Iterator[tuple[slice, list[tuple[Piece, Floats]]]]:
         """By chunk, each period of the first equation with its residuals and derivatives."""
