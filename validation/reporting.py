@@ -31,8 +31,11 @@ def write_report(path: Path, *sections: str) -> None:
 
 
 def r_versions() -> dict[str, str]:
-    code = 'for (p in c("base", "gmm", "pscl", "plm", "sandwich")) cat(p, format(packageVersion(p)), "\\n")'
-    lines = subprocess.run(["Rscript", "-e", code], capture_output=True, text=True, check=True)
+    code = "for (p in commandArgs(TRUE)) writeLines(paste(p, packageVersion(p)))"
+    packages = ["base", "gmm", "pscl", "plm", "sandwich"]
+    lines = subprocess.run(
+        ["Rscript", "-e", code, *packages], capture_output=True, text=True, check=True
+    )
     found = dict(line.split() for line in lines.stdout.splitlines())
     return {"R": found.pop("base"), **found}
 

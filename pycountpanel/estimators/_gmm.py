@@ -52,7 +52,14 @@ def efficient_root(moments: Moments) -> Floats | None:
     """The root of the inverse of the moments' uncentred covariance, if that is finite."""
     with np.errstate(all="ignore"):
         omega = outer_product(moments)
-    return inverse_root(omega) if np.isfinite(omega).all() and omega.any() else None
+    if not np.isfinite(omega).all() or not omega.any():
+        return None
+    root = inverse_root(omega)
+    if (np.square(root) @ omega.diagonal()).max() < 1e7:
+        return root
+    # Cross-products of nearly collinear moments lose digits. Whitening them again restores those.
+    whitened = (root[:, own] @ g for _, own, g in moments.by_group())
+    return inverse_root(np.asarray(sum(part @ part.T for part in whitened))) @ root
 
 
 def reweighted(
@@ -62,8 +69,8 @@ def reweighted(
     first = previous.first or previous
     root = efficient_root(previous.moments)
     if root is None:
-        failure = previous.failure or "the moments' covariance is zero or not finite"
-        return replace(previous, method="twostep", failure=failure, previous=previous, first=first)
+        why = previous.failure or "the moments' covariance is zero or not finite"
+        return replace(previous, method="twostep", failure=why, previous=previous, first=first)
     starts = [previous.theta, *(theta for theta, _ in previous.rivals), *more_starts]
     exact = len(root) == len(previous.theta)
     step = weighted_gmm(moment_set, space, root, starts[:1] if exact else starts, previous.moments)

@@ -39,7 +39,7 @@ class Space:
     def holding(self, fixed: Sequence[int]) -> "Space":
         """The directions that leave the `fixed` parameters alone."""
         free = [j for j in range(len(self.names)) if j not in fixed]
-        triangle = np.linalg.qr(np.linalg.inv(self.basis)[:, free], mode="r")
+        triangle = np.linalg.qr(np.linalg.inv(self.basis)[:, free])[1]
         basis = np.zeros((len(self.names), len(free)))
         basis[free] = np.linalg.inv(triangle * np.sign(triangle.diagonal())[:, None])
         bound = None if self.non_negative in fixed else self.non_negative
@@ -193,7 +193,7 @@ def _search(
 def _exhausted(point: Point, step: Floats) -> bool:
     """Whether the step promises next to nothing, or all of a criterion that is already zero."""
     promised = abs(point.gradient @ step)
-    return promised <= 1e-11 * abs(point.value) or promised >= abs(point.value)
+    return not 1e-11 * abs(point.value) < promised < abs(point.value)
 
 
 def _agrees(point: Point, tolerance: float, pinned: bool) -> bool:

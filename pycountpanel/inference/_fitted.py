@@ -16,6 +16,8 @@ class MomentFit:
     problem: Problem
     estimate: Estimate
     cov: Floats
+    # Hansen's J as R computed it, when R made the fit.
+    reported_j: float | None = None
 
     @cached_property
     def efficient(self) -> Estimate:

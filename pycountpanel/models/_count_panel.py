@@ -121,7 +121,8 @@ class CountPanel(FeedbackModel):
         assert index is not None
         if self._options["homoskedastic"] and not self._spec.stationary:
             raise SpecificationError(
-                f"homoskedastic=True holds only under stationarity (sa, sacp, sacn), not in {name!r}."
+                "homoskedastic=True holds only under stationarity (sa, sacp, sacn), not "
+                f"in {name!r}."
             )
         trending = self._options["time_effects"] or any(c == index[1] for c, _ in self._x.uses)
         if self._spec.stationary and trending:
@@ -163,7 +164,8 @@ class CountPanel(FeedbackModel):
             off = [c.name for c in x.regressors if abs(np.nanmean(c.values)) > np.nanstd(c.values)]
             if (off and not self._demean) or x.time_columns:
                 self._notes.warn(
-                    f"A fixed dispersion holds for one origin of {listing(off) or 'the time effects'} "
+                    "A fixed dispersion holds for one origin of "
+                    f"{listing(off) or 'the time effects'} "
                     "only, and gives wrong estimates for any other. Use dispersion='estimated'.",
                     AssumptionWarning,
                 )
@@ -193,7 +195,10 @@ class CountPanel(FeedbackModel):
                 weaker = (
                     "strictly exogenous" if main.x_lags[0] == 1 else "predetermined or exogenous"
                 )
-                why = f"That is valid only if it is {weaker}; this set allows it to be {main.assumes}."
+                why = (
+                    f"That is valid only if it is {weaker}; this set allows it to be "
+                    f"{main.assumes}."
+                )
                 warn_if_too_recent(listed, x.regressors, main.x_lags[0], why, self._notes)
         if main.x_lags[0] is None:
             self._warn_if_outcome_in_regressors(f"moments={self._options['moments']!r}")

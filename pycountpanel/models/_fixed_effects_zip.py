@@ -131,7 +131,7 @@ class FixedEffectsZIP(MomentModel):
         return [pooled, neutral, *self._space.around(neutral, count, 0.5)]
 
     def _screened(self, found: Estimate) -> Estimate:
-        """tanh saturates, so a huge logit coefficient can be a minimum without being an estimate."""
+        """tanh saturates, so a huge logit coefficient can be a minimum yet no estimate."""
         rows, first = self._variation.rows, len(self._x.columns)
         for position, column in enumerate(self._w.columns if not found.failure else (), first):
             change = np.abs(column.values[rows] - column.values[rows - 1])

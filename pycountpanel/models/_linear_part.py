@@ -56,7 +56,7 @@ class LinearPart:
         return columns, sum(offsets) if offsets else 0.0
 
     def add_time_effects(self, rows: Mask, *, skip_first: bool, cumulative: bool) -> None:
-        """One effect per period of `rows`. A cumulative one is the change from the period before."""
+        """One effect per period of `rows`. A cumulative one is the change from the last."""
         table = self._table
         assert table.index is not None
         periods = np.flatnonzero(np.bincount(table.period[rows]))
@@ -100,10 +100,11 @@ class LinearPart:
     def demean(self) -> None:
         """Take the index from its overall mean."""
         self._centre = np.array([np.nanmean(column.values) for column in self.columns])
-        self._offset_centre = float(np.nanmean(self.offset))
+        if not isinstance(self.offset, float):
+            self._offset_centre = float(self.offset[self.present].mean())
 
     def rough_slopes(self, y: Floats, mask: Mask) -> Floats:
-        """Starting values: least squares of log(1 + y) on the regressors, over 2,000 rows at most."""
+        """Starting values: least squares of log(1 + y) on the regressors, on a subsample."""
         slopes, rows = np.zeros(len(self.columns)), np.flatnonzero(mask)
         rows = rows[:: 1 + len(rows) // 2000]
         if self.regressors:

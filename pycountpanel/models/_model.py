@@ -24,7 +24,7 @@ from pycountpanel.inference._covariance import KINDS
 from pycountpanel.models._linear_part import LinearPart
 from pycountpanel.models._new_data import with_history
 from pycountpanel.panel._design import Column, single_column
-from pycountpanel.panel._formula import parse_formula
+from pycountpanel.panel._formula import expand_dot, parse_formula
 from pycountpanel.panel._table import Table
 from pycountpanel.results._live import Values
 from pycountpanel.results._record import Coefficient, Description
@@ -48,6 +48,7 @@ class Model(ABC):
 
     def __init__(self, formula: str, data: Any, index: Index, options: dict[str, Any]) -> None:
         self._table = table = Table(data, index, needs_index=self._needs_index)
+        formula = expand_dot(formula, table.names, table.index or ())
         self._formula, self._options = formula, {"index": table.index, **options}
         self._notes, self._facts = Notes(), dict[str, str]()
         self._excluded: dict[str, Mask] = {}
@@ -61,14 +62,8 @@ class Model(ABC):
         self._columns_read = {name for name, _ in self._outcome_term.uses}
         if np.isnan(self._y.values).all():
             raise DataError(f"The outcome {self._y.name} is missing in every row.")
-        if table.index and table.n_periods > len(table.calendar.steps):
-            before, after = table.calendar.widest_gap()
-            self._notes.warn(
-                f"No unit is observed between {table.index[1]} {before} and {after}, and no lag "
-                "crosses such a gap. If these periods are consecutive, or one is mistyped, "
-                "renumber them.",
-                DataWarning,
-            )
+        for doubt in table.doubts() if table.index else ():
+            self._notes.warn(doubt, DataWarning)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self._formula!r}): {self._description.nobs:,} observations"
@@ -274,7 +269,8 @@ class Model(ABC):
             known = self._table.unit_labels.get_indexer(table.unit_labels)
             if (known < 0).any():
                 warn(
-                    f"The fit has no effect for the units {listing(table.unit_labels[known < 0], 3)}"
+                    "The fit has no effect for the units "
+                    f"{listing(table.unit_labels[known < 0], 3)}"
                     ", so their predictions are NaN.",
                     DataWarning,
                 )

@@ -59,7 +59,8 @@ def nested_moments(
     for label in smaller:
         if label not in own:
             raise SpecificationError(
-                f"The other fit is not nested in this one, which lacks {label_text(label, table)!r}. "
+                "The other fit is not nested in this one, which lacks "
+                f"{label_text(label, table)!r}. "
                 "Call the test on the fit with more moments."
             )
     if own == theirs:

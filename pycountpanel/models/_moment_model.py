@@ -111,7 +111,10 @@ class MomentModel(Model):
                     message = f"The panel is too short for the instrument {instrument}."
                     self._notes.warn(message, DataWarning)
             elif missing := int(np.isnan(column.values[self._equations[0].rows]).sum()):
-                message = f"The instrument {column.name} is missing in {missing:,} rows, where it counts as zero."
+                message = (
+                    f"The instrument {column.name} is missing in {missing:,} rows, where it "
+                    "counts as zero."
+                )
                 if any(lag for _, lag in column.uses):
                     self._notes.append(message)
                 else:
@@ -183,11 +186,15 @@ class MomentModel(Model):
         starts = self._starts(start)
         if space.non_negative is not None and starts[0][space.non_negative] < 0:
             raise SpecificationError("In this moment set the dispersion cannot start below 0.")
-        problem, versions = Problem(system, space, root, starts), None
+        problem, in_r = Problem(system, space, root, starts), None
         if engine == "r":
             from pycountpanel.rengine._engine import fit_moments_in_r
 
-            found, cov, versions = fit_moments_in_r(self._r_request(), problem, system, options)
+            of_unit = np.full(self._table.n_units, np.nan)
+            of_unit[self._units] = np.nan if system.clusters is None else system.clusters
+            of_row = of_unit[self._table.unit] if cluster else None
+            in_r = fit_moments_in_r(self._r_request(), problem, of_row, options)
+            found, cov = in_r.estimate, in_r.cov
         else:
             found = estimate(problem, method)
             cov = covariance(found, space.basis, vcov)
@@ -204,7 +211,9 @@ class MomentModel(Model):
             self._moment_notes(fit, cluster),
             system.n_groups,
         )
-        return Result(Live(self, estimates, fit, versions))
+        if in_r is None:
+            return Result(Live(self, estimates, fit))
+        return Result(Live(self, estimates, replace(fit, reported_j=in_r.j), in_r.versions))
 
     def _screened(self, found: Estimate) -> Estimate:
         """A model's chance to refuse a minimum that is no estimate."""
@@ -232,7 +241,8 @@ class MomentModel(Model):
             notes.warn("The covariance is singular: some standard errors are missing.", DataWarning)
         if (root := largest_root(self._coefficients, found.theta)) >= 1:
             notes.warn(
-                f"The estimated feedback is explosive: its largest root is {root:.3f}, not below 1.",
+                f"The estimated feedback is explosive: its largest root is {root:.3f}, "
+                "not below 1.",
                 ExplosiveFeedbackWarning,
             )
         bound = self._space.non_negative

@@ -16,7 +16,7 @@ from pycountpanel.moments import _levels as levels
 from pycountpanel.moments._likelihoods import PoissonLikelihood
 from pycountpanel.panel._design import Column
 from pycountpanel.panel._formula import parse_instruments
-from pycountpanel.panel._instruments import Instrument, constant
+from pycountpanel.panel._instruments import Instrument, constant, near_zero
 from pycountpanel.panel._periods import as_periods
 from pycountpanel.panel._screening import INTERCEPT, Variation
 from pycountpanel.panel._table import Table
@@ -54,7 +54,12 @@ class _LevelModel(FeedbackModel):
             self._has_constant = parse_instruments(
                 self._options["instruments"], table.names
             ).intercept
-        instruments = [constant(table, by_period=False)] * self._has_constant + listed
+        instruments = listed
+        if self._has_constant:
+            instruments = [
+                constant(table, by_period=False),
+                *(near_zero(z, usable) for z in listed),
+            ]
         instruments += [Instrument(column) for column in x.time_columns]
         self._assemble([self._inputs().equation(errors, _RESIDUALS[errors], instruments)])
 
@@ -172,7 +177,10 @@ class PresampleMean(_LevelModel):
 
     def _means_until(self, last: Any) -> Floats:
         table, values = self._table, self._table.calendar.values
-        span = f"The periods run from {table.calendar.label(0)} to {table.calendar.label(table.n_periods - 1)}."
+        span = (
+            f"The periods run from {table.calendar.label(0)} to "
+            f"{table.calendar.label(table.n_periods - 1)}."
+        )
         try:
             if isinstance(values, pd.PeriodIndex):
                 last = pd.Period(last, freq=values.freq)

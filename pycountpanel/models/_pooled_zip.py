@@ -48,7 +48,8 @@ class PooledZIP(Model):
         self._rows = rows = np.flatnonzero(usable)
         if y[rows].all() or not y[rows].any():
             raise DataError(
-                f"{self._y.name} has {'no' if y[rows].all() else 'only'} zeros in the rows used, so "
+                f"{self._y.name} has {'no' if y[rows].all() else 'only'} zeros in the "
+                "rows used, so "
                 "a zero-inflated model cannot be estimated. For counts without excess zeros use "
                 "IVPoisson."
             )

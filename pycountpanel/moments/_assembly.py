@@ -240,7 +240,9 @@ def _block(
             pieces.append(piece)
         elif period in kept_by_period:
             rows, some = kept_by_period[period]
-            among = some if isinstance(units, slice) else np.searchsorted(units, some)
+            among = some
+            if not isinstance(units, slice) and not isinstance(some, slice):
+                among = np.searchsorted(units, some)
             pieces.append(Piece(period, rows, some, _of_units(stacked, among), columns, own))
     return Block(number, equation.build(window, kept), pieces)
 

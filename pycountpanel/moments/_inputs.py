@@ -15,7 +15,7 @@ A final digit is a lag, so `u1` is u in the previous period.
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
@@ -111,15 +111,16 @@ class Inputs:
         instruments: Sequence[Instrument],
         informative: Mask | None = None,
     ) -> Equation:
-        def build(_: Window, cells: Cells) -> Residual:
-            # Within an unbroken run of periods, a lag is simply an earlier row.
-            gathered = {
-                argument: self.by_name[source].gather(cells.rows - lag if lag else cells.rows)
-                for argument, source, lag in _arguments(formula)
-            }
-            return _Chained(formula, gathered, (1 + self.n_parameters, len(cells.rows)))
-
+        build = partial(self._build, formula)
         return Equation(name, self.rows_with_inputs(formula), build, instruments, informative)
+
+    def _build(self, formula: ResidualFormula, _: Window, cells: Cells) -> Residual:
+        # Within an unbroken run of periods, a lag is simply an earlier row.
+        gathered = {
+            argument: self.by_name[source].gather(cells.rows - lag if lag else cells.rows)
+            for argument, source, lag in _arguments(formula)
+        }
+        return _Chained(formula, gathered, (1 + self.n_parameters, len(cells.rows)))
 
 
 @dataclass(frozen=True)
@@ -133,14 +134,14 @@ class _Chained:
         out = np.empty(self.shape)
         out[0] = value
         derivatives, filled, started = out[1:], 0, set()
-        for name, partial in partials.items():
+        for name, slope in partials.items():
             given = self.inputs[name]
             if not len(given.design):
                 continue
             if given.parameters.start in started:
-                derivatives[given.parameters] += partial * given.design
+                derivatives[given.parameters] += slope * given.design
             else:
-                np.multiply(partial, given.design, out=derivatives[given.parameters])
+                np.multiply(slope, given.design, out=derivatives[given.parameters])
                 started.add(given.parameters.start)
                 filled += len(given.design)
         if filled < len(derivatives):

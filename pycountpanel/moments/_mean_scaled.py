@@ -5,6 +5,7 @@ t and later gives forward demeaning, Kitazawa (2010), (2.8).
 """
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -28,13 +29,17 @@ def mean_scaled_equation(
     inputs: Inputs, usable: Mask, instruments: Sequence[Instrument], *, forward: bool
 ) -> Equation:
     rows = rows_with_company(inputs.table, usable, forward=forward)
-
-    def build(window: Window, cells: Cells) -> Residual:
-        support = window.cells(usable) if forward else cells
-        u, eta = (inputs.by_name[name].gather(support.rows) for name in ("u", "eta"))
-        return _MeanScaled(u, eta, support, rows[support.rows] if forward else None)
-
+    build = partial(_build, inputs, usable, rows if forward else None)
     return Equation("forward" if forward else "within", rows, build, instruments)
+
+
+def _build(
+    inputs: Inputs, usable: Mask, not_last: Mask | None, window: Window, cells: Cells
+) -> Residual:
+    """A unit's last period has no forward residual, yet enters the sums of the others."""
+    support = cells if not_last is None else window.cells(usable)
+    u, eta = (inputs.by_name[name].gather(support.rows) for name in ("u", "eta"))
+    return _MeanScaled(u, eta, support, None if not_last is None else not_last[support.rows])
 
 
 class _MeanScaled:

@@ -26,6 +26,7 @@ _TOKEN = re.compile(
     r"|\d[\d.]*(?:[eE][-+]?\d+)?|(?P<name>\.?[^\W\d][\w.]*)|(?P<power>\^)"
 )
 _RANGE = re.compile(r",\s*(-?\d+)?\s*:\s*(-?\d+)?\s*\)")
+_DOT = re.compile(r"""`[^`]*`|"[^"]*"|'[^']*'|(?<![\w.)])(\.)(?![\w.])""")
 _CALL = re.compile(r"([\w.]*)\s*$")
 PLACEHOLDER = re.compile(r"_(col|raw)(\d+)_")
 
@@ -65,15 +66,21 @@ def restore_names(code: str, columns: tuple[str, ...]) -> str:
     return PLACEHOLDER.sub(lambda match: columns[int(match[2])], code)
 
 
-def parse_formula(formula: str, columns: tuple[str, ...]) -> tuple[Term, tuple[Part, ...]]:
-    """The outcome, and the parts of the right side that `|` separates."""
+def expand_dot(formula: str, columns: tuple[str, ...], index: tuple[str, ...]) -> str:
+    """Write out `.`, which stands for every column but the outcome and the index."""
     if not isinstance(formula, str):
         raise SpecificationError(f"The formula must be text such as 'y ~ x', not {formula!r}.")
-    return _parse_formula(formula, columns)
+    left, tilde, right = formula.partition("~")
+    if not any(match[1] for match in _DOT.finditer(right)):
+        return formula
+    taken = {name for name, _ in parse_formula(f"{left} ~ 1", columns)[0].uses} | set(index)
+    rest = " + ".join(n if n.isidentifier() else f"`{n}`" for n in columns if n not in taken)
+    return left + tilde + _DOT.sub(lambda match: f"({rest})" if match[1] else match[0], right)
 
 
 @lru_cache(maxsize=256)
-def _parse_formula(formula: str, columns: tuple[str, ...]) -> tuple[Term, tuple[Part, ...]]:
+def parse_formula(formula: str, columns: tuple[str, ...]) -> tuple[Term, tuple[Part, ...]]:
+    """The outcome, and the parts of the right side that `|` separates."""
     sides = _split(_hide_names(formula, columns), "~")
     if len(sides) != 2 or not all(side.strip() for side in sides):
         raise SpecificationError(f"The formula {formula!r} must have the form 'outcome ~ terms'.")

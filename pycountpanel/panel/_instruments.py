@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pycountpanel._errors import AssumptionWarning, Notes
+from pycountpanel._types import Mask
 from pycountpanel.panel._design import Column, Design
 from pycountpanel.panel._formula import Part
 from pycountpanel.panel._table import Table
@@ -81,6 +82,16 @@ def demeaned(instruments: Iterable[Instrument], regressors: Sequence[Column]) ->
             column = replace(column, values=column.values - np.nanmean(source.values))
         out.append(replace(instrument, column=column))
     return out
+
+
+def near_zero(instrument: Instrument, rows: Mask) -> Instrument:
+    """Shift a column that is far from zero, such as a year: beside a constant it loses digits."""
+    values = instrument.column.values
+    first = values[np.argmax(rows)]
+    if instrument.by_period or not 0 < 20 * np.abs(values[rows] - first).max() < abs(first):
+        return instrument
+    name = f"{instrument.column.name} - {first:g}".replace("- -", "+ ")
+    return Instrument(Column(name, values - float(f"{first:g}"), instrument.column.uses))
 
 
 def warn_if_too_recent(

@@ -68,8 +68,8 @@ def _check_span(calendar: Calendar, name: str) -> None:
         before, after = calendar.widest_gap()
         raise DataError(
             f"{name} jumps from {before} to {after}, so its {seen} values would span "
-            f"{calendar.span:,} periods. Correct the mistyped value, or number the periods "
-            "consecutively."
+            f"{calendar.span:,} periods. Correct the mistyped value; or, if these are "
+            "serial numbers of dates, convert them to dates or years."
         )
     if calendar.span > MAX_PERIODS:
         raise DataError(

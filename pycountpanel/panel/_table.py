@@ -2,7 +2,7 @@
 
 import hashlib
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -86,6 +86,27 @@ class Table:
                 f"Each {unit_name} needs one row per {period_name}."
             )
 
+    def doubts(self) -> Iterator[str]:
+        """Signs of mistyped keys, which would silently cut a unit's series."""
+        assert self.index is not None
+        if self.n_periods > len(self.calendar.steps):
+            before, after = self.calendar.widest_gap()
+            yield (
+                f"No unit is observed between {self.index[1]} {before} and {after}, and no lag "
+                "crosses such a gap. If these periods are consecutive, or one is mistyped, "
+                "renumber them."
+            )
+        if self.unit_labels.dtype.kind not in "biufM":
+            seen: dict[str, Any] = {}
+            for label in self.unit_labels.tolist():
+                other = seen.setdefault(" ".join(str(label).split()), label)
+                if other is not label:
+                    yield (
+                        f"{self.index[0]} holds both {other!r} and {label!r}, which count as two "
+                        "units. If they are one, make them the same."
+                    )
+                    return
+
     def _column(self, name: str) -> pd.Series:
         if name not in self.frame.columns:
             raise DataError(f"The table has no column {name!r}. {suggestion(name, self.names)}")
@@ -146,6 +167,11 @@ class Table:
                 f"Correct it or make it missing; for categories write C({name}).",
             )
         if any(isinstance(value, str) for value in column.unique()):
+            every = self._column(name).dropna().astype(object)
+            for word in every[pd.to_numeric(every, errors="coerce").isna()].head(1):
+                raise DataError(
+                    f"{name} must be numeric but holds {word!r}, in a row without keys."
+                )
             raise DataError(
                 f"{name} holds numbers stored as text. Convert it with pd.to_numeric, or write "
                 f"C({name}) if they are categories."

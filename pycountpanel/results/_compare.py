@@ -1,15 +1,34 @@
 """Several fits side by side."""
 
+import io
 import math
+import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import pandas as pd
 
+from pycountpanel._atomic import write_atomically
 from pycountpanel._errors import SpecificationError, check_choice
+from pycountpanel._extras import require
 from pycountpanel.results import _plots as plots
 from pycountpanel.results._result import Result
 from pycountpanel.results._summary import figure
+
+_LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "[": "{[}",
+    "]": "{]}",
+}
+
+
+def _latex_text(label: object) -> str:
+    return str(label).translate(str.maketrans(_LATEX))
 
 
 class Comparison:
@@ -45,6 +64,28 @@ class Comparison:
 
     def _repr_html_(self) -> str:
         return str(self.to_frame().to_html())
+
+    def _etable(self, options: dict[str, Any]) -> Any:
+        maketables = require("maketables", "tables", "Writing a table")
+        options = {"model_heads": list(self._fits), **options}
+        return maketables.ETable(list(self._fits.values()), **options)
+
+    def to_latex(self, **options: Any) -> str:
+        """The table by `maketables.ETable(fits, **options)`, with names escaped: it does not."""
+        table = self._etable(options)
+        table.df = table.df.rename(index=_latex_text, columns=_latex_text)
+        table.notes = table.notes.replace("<", "$<$")
+        return str(table.make(type="tex"))
+
+    def to_html(self, **options: Any) -> str:
+        """The table by `maketables.ETable(fits, **options)`."""
+        return str(self._etable(options).make(type="gt").as_raw_html())
+
+    def to_word(self, path: str | os.PathLike[str], **options: Any) -> None:
+        """Write the table by `maketables.ETable(fits, **options)` as a .docx file."""
+        content = io.BytesIO()
+        self._etable(options).make(type="docx").save(content)
+        write_atomically(path, content.getvalue())
 
     def plot(self, names: str | Sequence[str] | None = None, level: float = 0.95) -> Any:
         """A panel per coefficient; by default the first four that every fit has."""

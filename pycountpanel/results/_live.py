@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, Protocol, cast
+from typing import Any, Protocol, TypeAlias, cast
 
 import pandas as pd
 
@@ -19,7 +19,7 @@ from pycountpanel.inference._serial import no_serial_test, serial_correlation_te
 from pycountpanel.results._record import Description, Estimates
 
 NO_MOMENTS = "a likelihood model has no moment conditions"
-Values = Sequence[float] | Mapping[str, float] | pd.Series | Floats
+Values: TypeAlias = Sequence[float] | Mapping[str, float] | pd.Series | Floats
 
 
 class FittedModel(Protocol):
@@ -106,7 +106,7 @@ class Live:
             failure=first.failure,
             notes=[],
         )
-        fit = replace(self.fit, estimate=first, cov=estimates.cov)
+        fit = replace(self.fit, estimate=first, cov=estimates.cov, reported_j=None)
         return Live(self.model, estimates, fit, self._more_versions)
 
     @cached_property

@@ -147,7 +147,8 @@ class Result(MaketablesMembers):
     def first_step(self) -> "Result | None":
         """The one-step fit that this one started from."""
         first = self._source.first_step
-        return first and Result(first, self._attached and self._attached.first_step)
+        live = self._attached.first_step if self._attached else None
+        return Result(first, live) if first else None
 
     @property
     def multipliers(self) -> pd.Series | None:

@@ -60,7 +60,7 @@ class Feedback(_Design):
     E[y_t] = gamma y_{t-1} + exp(beta x_t + eta), and x_t = rho x_{t-1} + tau eta + e_t.
 
     counts: "poisson" or "negbin", whose variance is (1 + exp(eta)) times the mean.
-    initial: "stationary" (2009) or "static" (2010), which omits 1 / (1 - gamma) from the first mean.
+    initial: "stationary" (2009), or "static" (2010), whose first mean omits 1 / (1 - gamma).
     burn_in: periods generated before period 1.
     presample: for each length, a column `presample_<length>` with the mean of those last periods.
     """

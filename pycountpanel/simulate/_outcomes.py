@@ -89,7 +89,8 @@ class MonteCarlo:
         table = self.summary()[shown].to_string(float_format="{:.3f}".format, na_rep="-")
         failures = self.failures
         causes = "" if failures.empty else f"\n{failures.to_string(index=False)}"
-        return f"{self.n_replications} of {self.settings['replications']} replications\n{table}{causes}"
+        planned = self.settings["replications"]
+        return f"{self.n_replications} of {planned} replications\n{table}{causes}"
 
 
 def _mean(values: pd.Series) -> tuple[float, float]:

@@ -125,7 +125,7 @@ def _record(fit: Any) -> dict[str, Any]:
         return {"failure": "an estimate is not finite"}
     errors = getattr(fit, "std_errors", None)
     errors = getattr(fit, "bse", {}) if errors is None else errors
-    record = {"failure": None, "params": params, "std_errors": _by_name(errors)}
+    record: dict[str, Any] = {"failure": None, "params": params, "std_errors": _by_name(errors)}
     if isinstance(fit, Result) and not (j := fit.j_test()).reason:
         record |= {"j": j.stat, "j_df": j.df, "j_pvalue": j.pvalue}
     return record

@@ -1,0 +1,99 @@
+"""The estimators against SciPy's optimisers and their own defining equations."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import optimize
+
+import pycountpanel as cp
+from tests.helpers import FIRMS, assert_same, qd, quiet
+
+
+def hansen(model, theta, weighted_at):
+    g, anchor = model.moments(theta).sum(axis=0), model.moments(weighted_at)
+    return g @ np.linalg.solve(anchor.T @ anchor, g)
+
+
+def minimum(criterion):
+    options = {"xatol": 1e-9, "fatol": 1e-13}
+    return optimize.minimize(criterion, [0.5, 0.5], method="Nelder-Mead", options=options).x
+
+
+def test_each_gmm_estimate_minimises_its_criterion(panel):
+    model = qd(panel)
+    identity = model.fit("onestep", first_weight="identity").params
+    two, iterated, cue = (model.fit(method) for method in ("twostep", "iterated", "cue"))
+    pairs = [
+        (identity, lambda t: np.square(model.moments(t).mean(axis=0)).sum()),
+        (two.params, lambda t: hansen(model, t, two.first_step.params)),
+        (iterated.params, lambda t: hansen(model, t, iterated.params)),
+        (cue.params, lambda t: hansen(model, t, t)),
+    ]
+    for ours, criterion in pairs:
+        np.testing.assert_allclose(ours, minimum(criterion), atol=1e-6)
+    assert cue.j_test().stat == pytest.approx(cue.lr_test().stat)
+    assert two.first_step.j_test().stat == pytest.approx(two.j_test().stat)
+
+
+@pytest.mark.parametrize("method", ["el", "et"])
+def test_implied_probabilities(patents, method):
+    model = cp.CountPanel("patent ~ rdexp", patents, index=FIRMS, feedback=1)
+    fit = model.fit(method)
+    pi, g = fit.implied_probabilities, model.moments(fit.params)
+    assert fit.converged and list(pi.index) == sorted(patents.fi.unique())
+    assert (pi > 0).all() and pi.sum() == pytest.approx(1)
+    np.testing.assert_allclose(pi @ g / g.std(axis=0), 0, atol=1e-9)
+    assert fit.lm_test().stat == pytest.approx(np.square(g @ fit.multipliers).sum())
+    assert "Inner problem converged" in fit.summary()
+    if method == "el":
+        np.testing.assert_allclose(pi, 1 / (181 * (1 - g @ fit.multipliers)))
+        assert fit.lr_test().stat == pytest.approx(-2 * np.log(181 * pi).sum())
+
+
+@quiet
+@pytest.mark.parametrize("method", ["el", "et"])
+def test_zero_outside_the_hull_is_said_in_words(panel, method):
+    fit = qd(panel[panel.unit <= 36], moments="qe").fit(method)
+    assert not fit.converged and "outside the convex hull" in fit.message
+
+
+@quiet
+def test_a_search_that_creeps_into_a_singular_point_is_not_converged(visits):
+    """At zero, pairs of equal counts have no residual, so some moments lose all their variance."""
+    fit = cp.FixedEffectsZIP("hospvis ~ hhninc | outwork", visits, index=("id", "year")).fit("el")
+    assert not fit.converged or fit._estimates.gradient_norm < 1e-3
+
+
+def test_an_exactly_identified_model_is_the_same_by_every_method(panel):
+    model = cp.WithinPoisson("y ~ x", panel, index=("unit", "period"))
+    for method in ("onestep", "iterated", "cue", "el", "et"):
+        assert_same(model.fit(method), model.fit())
+    assert "exactly identified" in model.fit().j_test().reason
+
+
+@quiet
+@pytest.mark.parametrize("moments", ["qd", "wooldridge", "fdm", "pr", "sa"])
+def test_no_other_start_beats_the_default_on_patents(patents, moments):
+    model = cp.CountPanel(
+        "patent ~ rdexp + spil", patents, index=FIRMS, feedback=1, moments=moments
+    )
+    default = model.fit("onestep")._fit.estimate.criterion
+    starts = np.random.default_rng(0).uniform([0, -2, -2], [1, 2, 2], (10, 3))
+    others = [model.fit("onestep", start=start) for start in starts]
+    assert default <= min(f._fit.estimate.criterion for f in others if f.converged) * (1 + 1e-9)
+
+
+def test_an_overflowing_start_is_reported(panel):
+    with pytest.warns(cp.ConvergenceWarning, match="not finite at the starting values"):
+        fit = qd(panel).fit(start=[0.5, 1e4])
+    assert "NOT CONVERGED" in fit.summary()
+
+
+@pytest.mark.parametrize("method", ["twostep", "el"])
+def test_clusters_of_copies_add_no_information(panel, method):
+    doubled = pd.concat(
+        [panel.assign(town=panel.unit), panel.assign(town=panel.unit, unit=-panel.unit)]
+    )
+    clustered, single = qd(doubled).fit(method, cluster="town"), qd(panel).fit(method)
+    assert_same(clustered, single)
+    assert clustered.ar_test(2).stat == pytest.approx(single.ar_test(2).stat)

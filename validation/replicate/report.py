@@ -1,0 +1,2 @@
+def write(runs, folder):
+    return 1.0
