@@ -1,0 +1,114 @@
+"""Have R build and fit a model, and dress its answer as our estimators' own."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from pycountpanel._errors import CountPanelError
+from pycountpanel._types import Floats, Ints
+from pycountpanel.estimators._estimate import Estimate
+from pycountpanel.estimators._gel import gel
+from pycountpanel.estimators._gmm import efficient_root
+from pycountpanel.estimators._methods import Problem
+from pycountpanel.estimators._ml import LikelihoodEstimate
+from pycountpanel.panel._limits import check_memory
+from pycountpanel.panel._screening import INTERCEPT
+from pycountpanel.rengine._request import Request
+from pycountpanel.rengine._session import call
+
+_FAILED = "R's optimiser did not settle"
+
+
+@dataclass(frozen=True)
+class MomentsInR:
+    estimate: Estimate
+    cov: Floats
+    j: float
+    versions: dict[str, str]
+
+
+def _spec(request: Request, cluster: Floats | None) -> dict[str, Any]:
+    table, regressors = request.table, request.regressors
+    sources: dict[str, dict[str, Any]] = {}
+    for column in regressors:
+        source, lag = column.source
+        sources.setdefault(source.name, {"values": source.values, "lags": ()})["lags"] += (lag,)
+    others = {INTERCEPT, *(column.name for column in regressors)}
+    instruments = [
+        {
+            "values": one.column.values,
+            "low": -math.inf if one.low is None else one.low,
+            "high": math.inf if one.high is None else one.high,
+            "by_period": one.by_period,
+            "regressor": sources.get(one.column.source[0].name, {}).get("values"),
+        }
+        for one in request.instruments or ()
+    ]
+    return {
+        "unit": table.unit,
+        "period": table.period,
+        "y": request.y.values,
+        "x": [column.values for column in request.x],
+        "w": [column.values for column in request.w],
+        "regressors": [column.values for column in regressors],
+        "sources": list(sources.values()),
+        "time_effects": [column.values for column in request.x if column.name not in others],
+        "offset": request.offset,
+        "zero_offset": request.zero_offset,
+        "excluded": request.excluded,
+        "instruments": instruments,
+        "cluster": cluster,
+        **request.settings,
+    }
+
+
+def fit_moments_in_r(
+    request: Request, problem: Problem, cluster: Floats | None, options: dict[str, Any]
+) -> MomentsInR:
+    """`cluster` has a value for each row of the table."""
+    method, root, size = options["method"], problem.first_weight_root, len(problem.space.names)
+    cells = request.table.n_units * max(request.table.n_periods, root.shape[1])
+    check_memory(10.0 * cells * size, "engine='r'", "Check a part of the units.")
+    settings = [options[name] for name in ("method", "vcov", "first_weight")]
+    r, versions = call(
+        "fit_moments", ["gmm"], _spec(request, cluster), *settings, list(problem.starts)
+    )
+    if r["n_moments"][0] != root.shape[1]:
+        raise CountPanelError(
+            f"R finds {r['n_moments'][0]} independent instruments and Python {root.shape[1]}. Some "
+            "are nearly collinear: drop them."
+        )
+    failure = None if r["converged"][0] else _FAILED
+
+    def at(name: str, theta: Floats, earlier: Estimate | None) -> Estimate:
+        weight = None if earlier is None else efficient_root(earlier.moments)
+        moments = problem.moment_set.at(theta)
+        return Estimate(
+            name, theta, moments, root if weight is None else weight, 0, math.nan, failure
+        )
+
+    found = first = at("onestep", r["first"], None)
+    if method in ("twostep", "iterated"):
+        earlier = first if method == "twostep" else at("twostep", r["earlier"], first)
+        found = replace(at(method, r["theta"], earlier), previous=earlier, first=first)
+    elif method != "onestep":
+        # R orders the moments differently, so the multipliers are recomputed at its estimate.
+        found = gel(problem.moment_set, problem.space.holding(range(size)), method, [r["theta"]])
+        assert found.tilt is not None
+        tilt = replace(found.tilt, ratio=float(r["ratio"][0]))
+        found = replace(found, tilt=tilt, first=first, failure=failure or found.failure)
+    return MomentsInR(found, r["vcov"].reshape(size, size), float(r["j"][0]), versions)
+
+
+def fit_zip_in_r(
+    request: Request, groups: Ints, vcov: str
+) -> tuple[LikelihoodEstimate, Floats, dict[str, str]]:
+    r, versions = call("fit_zip", ["pscl", "sandwich"], _spec(request, groups), vcov)
+    cov = r["vcov"].reshape(len(r["theta"]), -1)
+    failure = None if r["converged"][0] else _FAILED
+    found = LikelihoodEstimate(
+        r["theta"], float(r["loglik"][0]), cov * np.nan, 0, math.nan, failure
+    )
+    return found, cov, versions

@@ -1,0 +1,176 @@
+# Estimation by gmm::gmm and gmm::gel.
+#
+# Each step is a call with a fixed weight, because gmm() would start from the identity and take
+# its standard errors at the second step's covariance. The optimiser works in coordinates where
+# the Hessian is near the identity, so that its tolerance means the same for every coefficient.
+
+tight <- list(reltol = 1e-16, maxit = 500)
+
+inverse <- function(matrix) {
+  scale <- outer(sqrt(diag(matrix)), sqrt(diag(matrix)))
+  chol2inv(chol(matrix / scale)) / scale
+}
+
+jacobian <- function(model, theta) do.call(cbind, lapply(model$slopes(theta), colMeans))
+
+covariance_of_moments <- function(model, theta) {
+  g <- model$moments(theta)
+  crossprod(g) / nrow(g)
+}
+
+search_basis <- function(model, theta, weight, free) {
+  slopes <- jacobian(model, theta)[, free, drop = FALSE]
+  basis <- matrix(0, length(theta), sum(free))
+  basis[free, ] <- backsolve(chol(crossprod(slopes, weight %*% slopes)), diag(sum(free)))
+  basis
+}
+
+# Repeat a search from its own result, with the dispersion held at 0 if it would be negative.
+refine <- function(model, theta, search) {
+  last <- length(theta)
+  free <- rep(TRUE, last)
+  for (round in 1:8) {
+    fit <- search(theta, free)
+    if (model$bounded && fit$theta[last] < 0) {
+      fit$theta[last] <- 0
+      fit$moved <- Inf
+      free[last] <- FALSE
+    }
+    theta <- fit$theta
+    if (fit$moved < 1e-6) break
+  }
+  fit$converged <- fit$code == 0 && fit$moved < 1e-6
+  fit
+}
+
+gmm_step <- function(model, start, weight) {
+  refine(model, start, function(theta, free) {
+    basis <- search_basis(model, theta, weight, free)
+    at <- function(step) theta + drop(basis %*% step)
+    fit <- gmm::gmm(
+      function(step, x) model$moments(at(step)), matrix(0, nrow(model$moments(theta))),
+      t0 = numeric(sum(free)), gradv = function(step, x) jacobian(model, at(step)) %*% basis,
+      weightsMatrix = weight, vcov = "TrueFixed", method = "BFGS",
+      control = c(tight, fnscale = 2)
+    )
+    step <- unname(coef(fit))
+    list(
+      theta = at(step), value = fit$n * drop(fit$objective), code = fit$algoInfo$convergence,
+      moved = max(abs(basis %*% step) / (1 + abs(theta))),
+      vcov = basis %*% vcov(fit) %*% t(basis)
+    )
+  })
+}
+
+best_gmm_step <- function(model, starts, weight) {
+  fits <- lapply(starts, function(start) tryCatch(gmm_step(model, start, weight), error = identity))
+  failed <- vapply(fits, inherits, TRUE, what = "error")
+  if (all(failed)) stop(fits[[1]])
+  fits <- fits[!failed]
+  fits[[order(!vapply(fits, `[[`, TRUE, "converged"), vapply(fits, `[[`, 0, "value"))[1]]]
+}
+
+# BFGS stops when it cannot see the criterion fall, which on a flat one is short of the minimum.
+# One Newton step on five-point differences gets the remaining digits.
+polished <- function(criterion, at) {
+  gradient <- apply(1e-3 * diag(length(at)), 2, function(h) {
+    difference <- function(step) criterion(at + step) - criterion(at - step)
+    (8 * difference(h) - difference(2 * h)) / 12e-3
+  })
+  step <- tryCatch(solve(optimHess(at, criterion), gradient), error = function(error) Inf)
+  if (isTRUE(max(abs(step)) < 1e-3)) at - step else at
+}
+
+gel_step <- function(model, start, method) {
+  refine(model, start, function(theta, free) {
+    n <- nrow(model$moments(theta))
+    weight <- inverse(covariance_of_moments(model, theta))
+    basis <- search_basis(model, theta, weight, free) / sqrt(n)
+    # These estimators ignore linear transformations of the moments, and their solver likes this.
+    whiten <- t(chol(weight))
+    moments <- function(step, x) model$moments(theta + drop(basis %*% step)) %*% whiten
+    solver <- if (method == "el") "Wu" else "nlminb"
+    fit <- gmm::gel(moments, matrix(0, n),
+      tet0 = numeric(sum(free)), type = toupper(method), optlam = solver, tol_lam = 1e-11,
+      Lambdacontrol = list(rel.tol = 1e-14), onlyCoefficients = TRUE, method = "BFGS",
+      control = c(tight, list(fnscale = 1 / n, ndeps = rep(1e-4, sum(free))))
+    )
+    criterion <- function(step) {
+      n * gmm::getLamb(moments(step), numeric(ncol(whiten)), toupper(method),
+        tol_lam = 1e-11, method = solver, control = list(rel.tol = 1e-14)
+      )$obj
+    }
+    moved <- drop(basis %*% fit$coefficients)
+    list(
+      theta = theta + drop(basis %*% polished(criterion, unname(fit$coefficients))),
+      value = 2 * n * fit$objective, code = fit$conv_par,
+      moved = max(abs(moved) / (1 + abs(theta)))
+    )
+  })
+}
+
+# Windmeijer (2002), (5.1) and (5.2), and Windmeijer (2005).
+sandwich_vcov <- function(model, theta, weight) {
+  slopes <- jacobian(model, theta)
+  influence <- inverse(crossprod(slopes, weight %*% slopes)) %*% crossprod(slopes, weight)
+  g <- model$moments(theta)
+  crossprod(g %*% t(influence)) / nrow(g)^2
+}
+
+weight_effect <- function(model, theta, earlier, weight) {
+  slopes <- jacobian(model, theta)
+  influence <- inverse(crossprod(slopes, weight %*% slopes)) %*% crossprod(slopes, weight)
+  g <- model$moments(earlier)
+  weighted_mean <- weight %*% colMeans(model$moments(theta))
+  do.call(cbind, lapply(model$slopes(earlier), function(slope) {
+    influence %*% ((crossprod(slope, g) + crossprod(g, slope)) / nrow(g)) %*% weighted_mean
+  }))
+}
+
+fit_moments <- function(spec, method, vcov, first_weight, starts) {
+  model <- moment_model(spec)
+  n <- nrow(model$moments(starts[[1]]))
+  one <- if (first_weight == "identity") diag(ncol(model$gram)) else inverse(model$gram / n)
+  first <- best_gmm_step(model, starts, one)
+  fit <- first
+  for (round in seq_len(if (method == "iterated") 200 else 1)) {
+    earlier <- fit$theta
+    weight <- inverse(covariance_of_moments(model, earlier))
+    fit <- best_gmm_step(model, c(list(earlier), if (round == 1) starts[-1]), weight)
+    if (max(abs(fit$theta - earlier) / (1 + abs(earlier))) < 1e-9) break
+  }
+  out <- list(first = first$theta, earlier = earlier, j = fit$value, ratio = NaN)
+  out$n_moments <- ncol(weight)
+  if (method == "onestep") {
+    fit <- first
+    weight <- one
+  }
+  is_gel <- method %in% c("cue", "el", "et")
+  if (is_gel) {
+    fit <- gel_step(model, fit$theta, method)
+    weight <- inverse(covariance_of_moments(model, fit$theta))
+    mean_g <- colMeans(model$moments(fit$theta))
+    out$ratio <- fit$value
+    out$j <- n * drop(mean_g %*% weight %*% mean_g)
+  }
+  covariance <- if (method == "onestep" || vcov == "clustered") {
+    sandwich_vcov(model, fit$theta, weight)
+  } else if (is_gel || any(diag(fit$vcov) == 0)) {
+    slopes <- jacobian(model, fit$theta)
+    inverse(crossprod(slopes, weight %*% slopes)) / n
+  } else {
+    fit$vcov
+  }
+  if (vcov == "robust" && method %in% c("twostep", "iterated")) {
+    effect <- weight_effect(model, fit$theta, earlier, weight)
+    covariance <- if (method == "twostep") {
+      covariance + effect %*% covariance + covariance %*% t(effect) +
+        effect %*% sandwich_vcov(model, earlier, one) %*% t(effect)
+    } else {
+      grown <- solve(diag(nrow(effect)) - effect, tol = 0)
+      grown %*% covariance %*% t(grown)
+    }
+  }
+  converged <- fit$converged && (is_gel || first$converged)
+  c(out, list(theta = fit$theta, vcov = as.vector(covariance), converged = converged))
+}

@@ -1,0 +1,102 @@
+#' Tests and confidence sets
+#'
+#' `j_test()`, `rank_test()` and `ar_test()` up to order 2 are stored in the fit. The others
+#' need Python, which refits the model from the data that the fit holds.
+#'
+#' @param fit A [pycountpanel_fit].
+#' @param order The order of serial correlation.
+#' @param restrictions Linear restrictions, such as `"a = b"`.
+#' @param theta Values to test. Coefficients that a named vector omits are concentrated out.
+#' @param paired Whether K's p-value also counts the J part of S.
+#' @param group Instruments such as `"gmm(x, 1:1)"`, a residual's name, or the fit of a nested set.
+#' @param name A coefficient's name.
+#' @param level The confidence level.
+#' @param method `"k"`, `"s"` or `"el"`.
+#' @param replications,seed,n_jobs The number of resamples, their seed, and the number of workers.
+#' @param kind `"symmetric-t"`, `"basic"` or `"percentile"`.
+#' @param progress Whether to show a progress bar.
+#' @return A test is a list with `stat`, `df`, `pvalue`, `null` and, when it cannot be computed,
+#'   `reason`. `robust_conf_set()` gives a row per interval, and `bootstrap_fit()` a list with the
+#'   `table` of intervals and the `draws`.
+#' @examplesIf pycountpanel_available()
+#' d <- expand.grid(year = 1:5, firm = 1:300)
+#' d$x <- rnorm(nrow(d), sd = 0.5)
+#' d$y <- rpois(nrow(d), exp(1 + 0.5 * d$x + rnorm(300, sd = 0.5)[d$firm]))
+#' fit <- count_panel(y ~ x, d, index = c("firm", "year"))
+#' j_test(fit)
+#' k_test(fit, c(x = 0.5))
+#' robust_conf_set(fit, "x")
+#' @name inference
+NULL
+
+#' @rdname inference
+#' @export
+j_test <- function(fit) fit$tests$j
+
+#' @rdname inference
+#' @export
+rank_test <- function(fit) fit$tests$rank
+
+#' @rdname inference
+#' @export
+ar_test <- function(fit, order) {
+  if (order %in% 1:2) fit$tests[[paste0("ar", order)]] else fit_member(fit, "ar_test", order)
+}
+
+#' @rdname inference
+#' @export
+wald_test <- function(fit, restrictions) fit_member(fit, "wald_test", restrictions)
+
+#' @rdname inference
+#' @export
+s_test <- function(fit, theta) fit_member(fit, "s_test", as.list(theta))
+
+#' @rdname inference
+#' @export
+k_test <- function(fit, theta, paired = FALSE) {
+  fit_member(fit, "k_test", as.list(theta), paired = paired)
+}
+
+#' @rdname inference
+#' @export
+el_test <- function(fit, theta) fit_member(fit, "el_test", as.list(theta))
+
+#' @rdname inference
+#' @export
+difference_test <- function(fit, group) fit_member(fit, "difference_test", group)
+
+#' @rdname inference
+#' @export
+equidispersion_test <- function(fit) fit_member(fit, "equidispersion_test")
+
+#' @rdname inference
+#' @export
+selection_criteria <- function(fit) fit_member(fit, "selection_criteria")
+
+#' @rdname inference
+#' @export
+robust_conf_set <- function(fit, name, level = 0.95, method = "k") {
+  intervals <- fit_member(fit, "robust_conf_set", name, level, method = method)
+  ends <- if (length(intervals)) as_vector(do.call(c, intervals)) else numeric()
+  matrix(ends, ncol = 2, byrow = TRUE, dimnames = list(NULL, c("lower", "upper")))
+}
+
+#' @rdname inference
+#' @export
+bootstrap_fit <- function(fit, replications = 499, seed = 0, level = 0.95, kind = "symmetric-t",
+                          n_jobs = NULL, progress = interactive()) {
+  options <- list(replications = replications, seed = seed, n_jobs = n_jobs, progress = progress)
+  call_python("bootstrap", fit = fit, level = level, kind = kind, options = options)
+}
+
+#' @export
+print.pycountpanel_test <- function(x, ...) {
+  outcome <- if (is.null(x$reason)) {
+    statistic <- if (is.na(x$df)) "z" else sprintf("chi2(%d)", as.integer(x$df))
+    sprintf("%s = %.4f, p = %.4f", statistic, x$stat, x$pvalue)
+  } else {
+    paste("not available, because", x$reason)
+  }
+  cat(x$name, ": ", outcome, "\nNull: ", x$null, "\n", sep = "")
+  invisible(x)
+}

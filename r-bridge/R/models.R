@@ -1,0 +1,142 @@
+fit_keywords <- c("method", "vcov", "first_weight", "cluster", "start")
+
+# Fit the model whose function is calling, from that function's arguments.
+fit_model <- function(model, arguments, call) {
+  formula <- formula_text(arguments$formula)
+  arguments["instruments"] <- list(formula_text(arguments$instruments))
+  if (length(arguments$start) == 1) arguments$start <- as.list(arguments$start)
+  named <- arguments[intersect(c("index", "instruments", "cluster", "presample"), names(arguments))]
+  data <- used_columns(arguments$data, c(formula, named))
+  options <- arguments[!names(arguments) %in% c("formula", "data", fit_keywords)]
+  answer <- call_python("fit",
+    model = model, formula = formula, data = data, options = Filter(Negate(is.null), options),
+    fit_options = arguments[names(arguments) %in% fit_keywords]
+  )
+  new_fit(answer, data, rownames(arguments$data), call, arguments$formula)
+}
+
+#' Count panel models with fixed effects
+#'
+#' GMM and empirical likelihood for `E[y_t] = sum_j gamma_j y_(t-j) + phi exp(x_t'b)`.
+#' `count_panel()` removes the unit effect `phi` with one of 17 moment sets. `within_poisson()`
+#' scales by unit means, `presample_mean()` stands the pre-sample mean in for `phi`, and
+#' `iv_poisson()` leaves it out.
+#'
+#' @param formula A formula, or its text. It may use `lag(x, 0:2)`, `diff(x)`, `offset()`,
+#'   `factor()` and `I()`. Variables must be columns of `data`.
+#' @param data A long data frame.
+#' @param index The names of the unit and the period column.
+#' @param feedback How many lags of the outcome enter linearly.
+#' @param moments The moment set, such as `"qd"`, `"wooldridge"`, `"fdm"` or `"qdcn"`.
+#' @param instruments The whole list for the main residual, as text (`"gmm(y, 2:) + z"`) or as a
+#'   formula (`~ gmm(y, 2:Inf) + z`).
+#' @param constant Whether a constant per period is an instrument.
+#' @param collapse Whether to use one column per lag, in place of one per period and lag.
+#' @param time_effects Whether to estimate period effects.
+#' @param demean Whether to take the regressors from their means. `NULL` does so where needed.
+#' @param dispersion For the negative binomial sets, `"estimated"` or a number.
+#' @param homoskedastic For the stationary sets, whether the variance is constant over time.
+#' @param burn_in Each unit's first periods, which then supply only lags and instruments.
+#' @param errors `"additive"` or `"multiplicative"`.
+#' @param presample,presample_until A column of pre-sample means, or the last pre-sample period.
+#' @param zero_presample `"dummy"` or `"drop"`, for units whose pre-sample mean is zero.
+#' @param method `"onestep"`, `"twostep"`, `"iterated"`, `"cue"`, `"el"` or `"et"`; for
+#'   [pooled_zip()], `"ml"`.
+#' @param vcov `"robust"`, `"classical"` or `"clustered"`.
+#' @param first_weight `"instruments"` or `"identity"`.
+#' @param cluster The name of a column that nests the units.
+#' @param start Starting values, in order or by name.
+#' @return A [pycountpanel_fit].
+#' @examplesIf pycountpanel_available()
+#' d <- expand.grid(year = 1:6, firm = 1:300)
+#' d$x <- rnorm(nrow(d))
+#' d$y <- rpois(nrow(d), exp(0.5 * d$x + rnorm(300)[d$firm]))
+#' summary(count_panel(y ~ x, d, index = c("firm", "year"), moments = "fdm"))
+#' within_poisson(y ~ x, d, index = c("firm", "year"))
+#' presample_mean(y ~ x, d, index = c("firm", "year"), presample_until = 3)
+#' iv_poisson(y ~ x, d, cluster = "firm")
+#' @export
+count_panel <- function(formula, data, index, feedback = 0, moments = "qd", instruments = NULL,
+                        constant = TRUE, collapse = FALSE, time_effects = FALSE, demean = NULL,
+                        dispersion = "estimated", homoskedastic = FALSE, burn_in = 0,
+                        method = "twostep", vcov = "robust", first_weight = "instruments",
+                        cluster = NULL, start = NULL) {
+  fit_model("CountPanel", own_arguments(), match.call())
+}
+
+#' @rdname count_panel
+#' @export
+within_poisson <- function(formula, data, index, feedback = 0, instruments = NULL,
+                           time_effects = FALSE, burn_in = 0, method = "twostep", vcov = "robust",
+                           first_weight = "instruments", cluster = NULL, start = NULL) {
+  fit_model("WithinPoisson", own_arguments(), match.call())
+}
+
+#' @rdname count_panel
+#' @export
+presample_mean <- function(formula, data, index, feedback = 0, presample = NULL,
+                           presample_until = NULL, zero_presample = "dummy", time_effects = FALSE,
+                           method = "twostep", vcov = "robust", first_weight = "instruments",
+                           cluster = NULL, start = NULL) {
+  fit_model("PresampleMean", own_arguments(), match.call())
+}
+
+#' @rdname count_panel
+#' @export
+iv_poisson <- function(formula, data, index = NULL, feedback = 0, instruments = NULL,
+                       errors = "additive", time_effects = FALSE, burn_in = 0, method = "twostep",
+                       vcov = "robust", first_weight = "instruments", cluster = NULL,
+                       start = NULL) {
+  fit_model("IVPoisson", own_arguments(), match.call())
+}
+
+#' Zero-inflated Poisson models
+#'
+#' The formula is `y ~ x | w`, as in pscl: `x` drives the Poisson mean, and `w` the log odds of an
+#' excess zero. `fixed_effects_zip()` has a unit effect in each part, and `pooled_zip()` has none.
+#'
+#' @inheritParams count_panel
+#' @param moments `"phi"`, or `"psi"` for predetermined `x`.
+#' @return A [pycountpanel_fit].
+#' @examplesIf pycountpanel_available()
+#' d <- expand.grid(year = 1:4, person = 1:2000)
+#' d$x <- rnorm(nrow(d), sd = 0.5)
+#' d$w <- rnorm(nrow(d))
+#' d$y <- rpois(nrow(d), exp(1 + 0.5 * d$x)) * rbinom(nrow(d), 1, plogis(1 - 0.5 * d$w))
+#' fixed_effects_zip(y ~ x | w, d, index = c("person", "year"))
+#' pooled_zip(y ~ x | w, d)
+#' @export
+fixed_effects_zip <- function(formula, data, index, moments = "phi", instruments = NULL,
+                              constant = TRUE, collapse = FALSE, time_effects = FALSE,
+                              method = "twostep", vcov = "robust", first_weight = "instruments",
+                              cluster = NULL, start = NULL) {
+  fit_model("FixedEffectsZIP", own_arguments(), match.call())
+}
+
+#' @rdname fixed_effects_zip
+#' @export
+pooled_zip <- function(formula, data, index = NULL, method = "ml", vcov = "robust",
+                       cluster = NULL, start = NULL) {
+  fit_model("PooledZIP", own_arguments(), match.call())
+}
+
+#' Linear dynamic panel model
+#'
+#' Arellano and Bond's difference GMM. Lags of the outcome go in the formula.
+#'
+#' @inheritParams count_panel
+#' @return A [pycountpanel_fit].
+#' @examplesIf pycountpanel_available() && requireNamespace("plm", quietly = TRUE)
+#' data("EmplUK", package = "plm")
+#' arellano_bond(log(emp) ~ lag(log(emp), 1:2) + log(wage), EmplUK, index = c("firm", "year"))
+#' @export
+arellano_bond <- function(formula, data, index, instruments = NULL, constant = TRUE,
+                          collapse = FALSE, time_effects = FALSE, method = "twostep",
+                          vcov = "robust", first_weight = "instruments", cluster = NULL,
+                          start = NULL) {
+  fit_model("ArellanoBond", own_arguments(), match.call())
+}
+
+own_arguments <- function(frame = parent.frame()) {
+  sapply(ls(frame), get, envir = frame, simplify = FALSE)
+}

@@ -1,0 +1,4 @@
+library(testthat)
+library(pycountpanel)
+
+test_check("pycountpanel")

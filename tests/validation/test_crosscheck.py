@@ -1,0 +1,37 @@
+from dataclasses import replace
+
+import pytest
+
+from pycountpanel.moments import _dispersion, _sets
+from validation.crosscheck import suite
+from validation.crosscheck.cases import CASES
+
+pytestmark = pytest.mark.r
+
+
+def test_one_case_of_each_fitter_passes():
+    cases = {
+        case.r["fitter"]: case
+        for case in CASES
+        if case.data in ("PatentsRD", "EmplUK", "bioChemists")
+    }
+    results = suite.run(list(cases.values()))
+    assert set(results["peer"]) == {"gmm", "glm", "pgmm", "zeroinfl"}
+    assert results["passed"].all(), results[~results["passed"]]
+
+
+def test_a_perturbed_moment_is_a_miss(monkeypatch):
+    def perturbed(u, u1, eta, eta1, k):
+        value, partials = _dispersion.linkage_one(u, u1, eta, eta1, k)
+        return value + 0.01, partials
+
+    (case,) = (c for c in CASES if (c.name, c.data) == ("qdcp, twostep", "PatentsRD"))
+    (in_r,) = suite.fit_in_r([case])
+    assert suite.compare(case, in_r)["passed"].all()
+    monkeypatch.setitem(_sets.FURTHER, "L1", replace(_sets.FURTHER["L1"], formula=perturbed))
+    results = suite.compare(case, in_r)
+    assert not results.loc[results["quantity"].str.startswith("estimate"), "passed"].any()
+
+
+def test_an_error_in_r_is_a_miss():
+    assert not suite.compare(CASES[-1], {"error": ["singular"]})["passed"].any()

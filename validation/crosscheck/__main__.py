@@ -1,0 +1,84 @@
+"""`make crosscheck`: write validation/reports/crosscheck.md. Exits with 1 on any miss."""
+
+import argparse
+import sys
+from pathlib import Path
+
+import pandas as pd
+
+from validation.crosscheck.cases import CASES, table
+from validation.crosscheck.suite import run
+from validation.reporting import REPORTS, markdown_table, r_versions, versions_line, write_report
+
+_METHOD = """
+## How R gets its numbers
+
+`validation/crosscheck/run.R` runs under `Rscript`, with no Python. It is given the long table, the
+names of the columns and of the moment set, and round starting values. The files in
+`pycountpanel/rengine/r/` build the lags, instruments and moments from them, and take derivatives by
+complex steps. Python starts from its own defaults. The simulated tables have a fixed seed; those
+with gaps have lost a tenth of their rows and are shuffled.
+
+Coefficients and standard errors must agree to 1e-6, or 1e-5 for EL and ET. J, LR, M1, M2 and the
+log-likelihood must agree to the same share of their size. J, LR and the log-likelihood are the
+objective values, so where two optimisers disagree the case shows which did better.
+
+| Convention | R's default | Here |
+| --- | --- | --- |
+| First step of `gmm` | the identity | the inverse of Z'Z, passed as `weightsMatrix`; the identity in the balanced ZIP cases, as in that paper |
+| Covariance of the moments | centred, and HAC | uncentred, by unit |
+| Two-step standard errors | covariance taken at step two | at step one (`vcov = "TrueFixed"`); Windmeijer's correction is added in `fit_moments.R` |
+| Errors and J after `gel` | weighted by the implied probabilities | unweighted, as in (14) of Kitazawa (2014), computed in `fit_moments.R` |
+| Optimiser | Nelder-Mead, `reltol = 1e-8` | BFGS, `reltol = 1e-16`, restarted until it stops moving |
+| `sandwich::vcovCL` | small-sample factors | none (`type = "HC0"`, `cadjust = FALSE`) |
+| `pgmm`'s constants | only with `effect = "twoways"` | `constant=False` without time effects |
+| J after one step | plm uses the one-step residuals | the two-step minimum; not compared with plm |
+"""
+
+
+def _details(rows: pd.DataFrame) -> str:
+    rows = rows[(rows["quantity"] != "converged") | ~rows["passed"]]
+    return markdown_table(
+        pd.DataFrame(
+            {
+                "Quantity": rows["quantity"],
+                "Python": rows["python"].map("{:.9g}".format),
+                "R": rows["r"].map("{:.9g}".format),
+                "Difference": rows["difference"].map("{:.1e}".format),
+                "Tolerance": rows["tolerance"].map("{:.1e}".format),
+                "Verdict": rows["passed"].map({True: "pass", False: "MISS"}),
+            }
+        )
+    )
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--output", type=Path, default=REPORTS / "crosscheck.md")
+    output = parser.parse_args().output
+    results = run(CASES)
+    overview, details = [], []
+    for number, ((case, data), rows) in enumerate(results.groupby(["case", "data"], sort=False), 1):
+        gap = rows.loc[rows["quantity"].str.startswith("estimate"), "difference"].max()
+        verdict = "pass" if rows["passed"].all() else "MISS"
+        overview.append((number, case, data, rows["peer"].iloc[0], f"{gap:.1e}", verdict))
+        size = f"Data: {data}, {len(table(data)):,} rows. {rows['error'].iloc[0]}"
+        details += [f"### {number}. {case}", size, _details(rows)]
+    columns = ["", "Case", "Data", "R's fitter", "Largest gap in a coefficient", "Verdict"]
+    passed = sum(row[-1] == "pass" for row in overview)
+    write_report(
+        output,
+        "# Python against R",
+        f"Written by `make crosscheck`. **{passed} of {len(overview)} cases pass.**",
+        versions_line(r_versions()),
+        markdown_table(pd.DataFrame(overview, columns=columns)),
+        _METHOD,
+        "## Every number",
+        *details,
+    )
+    print(f"{passed} of {len(overview)} cases pass")
+    return int(passed < len(overview))
+
+
+if __name__ == "__main__":
+    sys.exit(main())
