@@ -1,0 +1,5 @@
+import sys
+
+from pycountpanel.cli import main
+
+sys.exit(main())
