@@ -15,7 +15,7 @@ from pycountpanel._types import Floats
 from pycountpanel.estimators._estimate import Estimate, Tilt
 from pycountpanel.estimators._gmm import efficient_root
 from pycountpanel.estimators._optimiser import TOLERANCE, Point, Space, minimise_from_each
-from pycountpanel.moments._system import MomentSet, all_groups
+from pycountpanel.moments._interface import MomentSet, Stack
 from pycountpanel.panel._limits import check_memory
 
 # v -> (sum of rho, -rho', -rho'')
@@ -57,31 +57,32 @@ class _Inner:
     failure: str | None = None
 
 
-def _solve_inner(g: Floats, method: str, start: Floats) -> _Inner:
+def _solve_inner(g: Stack, method: str, start: Floats) -> _Inner:
     """Newton's method with halving, from the last multipliers where they beat zero."""
-    rho, n = _RHO[method], g.shape[1]
+    rho, n = _RHO[method], g.n_groups
     multipliers = start
-    value, weights, bends = rho(multipliers @ g)
+    value, weights, bends = rho(g.project(multipliers))
     if not value >= 0:
-        multipliers = np.zeros(len(g))
+        multipliers = np.zeros(g.n_moments)
         value, weights, bends = rho(np.zeros(n))
     root, decrement = None, math.inf
     for _ in range(100):
         # Close to the solution the Hessian hardly moves, and it is the costly part.
         if root is None or (method != "cue" and decrement > 1e-3):
-            scaled = g if method == "cue" else g * np.sqrt(bends)
-            hessian = scaled @ scaled.T
+            hessian = g.outer_product(None if method == "cue" else bends)
             if not np.isfinite(hessian).all() or not hessian.any():
-                return _Inner(multipliers, math.inf, weights, bends, np.eye(len(g)), "overflow")
+                return _Inner(
+                    multipliers, math.inf, weights, bends, np.eye(g.n_moments), "overflow"
+                )
             root = inverse_root(hessian)
-        score = root @ (g @ weights)
+        score = root @ g.total(weights)
         previous, decrement = decrement, float(score @ score)
         if decrement < 1e-22 or previous / 2 < decrement < 1e-14:
             return _Inner(multipliers, value, weights, bends, root, _hull_failure(method, weights))
         direction, size = score @ root, 1.0
         while size > 1e-10:
             trial = multipliers - size * direction
-            candidate = rho(trial @ g)
+            candidate = rho(g.project(trial))
             if candidate[0] >= value or decrement < 1e-9:
                 break
             size /= 2
@@ -115,13 +116,13 @@ def gel(
             n_moments = len(moments.totals())
             check_memory(3.0 * n_moments * moment_set.n_groups, f"method={method!r}")
             warm.append(np.zeros(n_moments))
-        g = all_groups(moments)
+        g = Stack(moments)
         inner = _solve_inner(g, method, warm[0])
         if inner.failure is None:
             warm[0] = inner.multipliers
         jacobian = moments.totals(inner.weights)[:, 1:]
         slopes = moments.project(inner.multipliers)[1:]
-        cross = inner.root @ (jacobian + g @ (slopes * inner.bends).T) @ space.basis
+        cross = inner.root @ (jacobian + g.total((slopes * inner.bends).T)) @ space.basis
         value = math.inf if inner.failure else inner.value
         gradient = -(inner.multipliers @ jacobian) @ space.basis
         return Point(value, gradient, cross.T @ cross, (moments, inner))

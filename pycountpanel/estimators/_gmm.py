@@ -9,7 +9,7 @@ from pycountpanel._linalg import inverse_root
 from pycountpanel._types import Floats
 from pycountpanel.estimators._estimate import Estimate
 from pycountpanel.estimators._optimiser import Point, Space, minimise_from_each
-from pycountpanel.moments._system import Moments, MomentSet, outer_product
+from pycountpanel.moments._interface import Moments, MomentSet, outer_product
 
 _MAX_ROUNDS = 500
 

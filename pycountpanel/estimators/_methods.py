@@ -10,7 +10,7 @@ from pycountpanel.estimators._estimate import Estimate
 from pycountpanel.estimators._gel import gel
 from pycountpanel.estimators._gmm import iterated, reweighted, weighted_gmm
 from pycountpanel.estimators._optimiser import Space
-from pycountpanel.moments._system import MomentSet
+from pycountpanel.moments._interface import MomentSet
 
 _LARGE_SAMPLE = 5000
 

@@ -21,7 +21,7 @@ from pycountpanel._types import Floats, Ints
 from pycountpanel.estimators._methods import Problem, estimate
 from pycountpanel.inference._covariance import covariance
 from pycountpanel.inference._fitted import MomentFit
-from pycountpanel.moments._system import Contributions, Moments, MomentSet
+from pycountpanel.moments._interface import Contributions, Moments, MomentSet
 
 _BATCH = 25
 

@@ -10,7 +10,7 @@ from pycountpanel._types import Mask
 from pycountpanel.estimators._gmm import weighted_gmm
 from pycountpanel.inference._fitted import MomentFit
 from pycountpanel.inference._hypothesis import HypothesisTest, chi_squared, unavailable
-from pycountpanel.moments._system import outer_product
+from pycountpanel.moments._interface import outer_product
 
 _NULL = "all moment conditions hold"
 NAMES = {"j": "Hansen's J", "lr": "Likelihood ratio", "lm": "Lagrange multiplier"}

@@ -8,12 +8,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pycountpanel._errors import SpecificationError
 from pycountpanel._types import Floats
 from pycountpanel.estimators._gel import gel
 from pycountpanel.estimators._optimiser import Space
 from pycountpanel.inference._fitted import MomentFit
 from pycountpanel.inference._hypothesis import HypothesisTest, chi_squared, unavailable
-from pycountpanel.moments._system import Evaluation, Mixture, Moments
+from pycountpanel.moments._interface import Moments
+from pycountpanel.moments._system import Evaluation, Mixture
 
 _NAME, _NULL = "Underidentification", "the moments do not identify every coefficient"
 
@@ -53,7 +55,10 @@ def rank_test(fit: MomentFit) -> HypothesisTest:
     # The weakest direction need not be the least significant one, so try the next as well.
     for lead in range(min(len(basis), 2)):
         directions = _Directions(estimate.moments, np.roll(weakest_first, -lead, axis=1))
-        tilt = gel(directions, space, "cue", [np.zeros(free)], tolerance=1e-5).tilt
+        try:
+            tilt = gel(directions, space, "cue", [np.zeros(free)], tolerance=1e-4).tilt
+        except SpecificationError:
+            return no_rank_test("it would need more memory than PYCOUNTPANEL_MAX_GB allows")
         assert tilt is not None
         stats.append(tilt.ratio)
     return chi_squared(_NAME, _NULL, min(stats), fit.overidentification + 1)

@@ -68,7 +68,7 @@ class FeedbackModel(MomentModel):
         idle = int((table.units_with(rows) & ~active).sum())
         if not idle:
             return rows
-        self._facts["Always zero"] = f"{idle:,} units, which are counted but carry no information"
+        self._facts["Always zero"] = f"{idle:,} of the units; they are counted, but add nothing"
         if not (rows := rows & active[table.unit]).any():
             raise DataError(f"The outcome {self._y.name} is zero in every row that can be used.")
         return rows

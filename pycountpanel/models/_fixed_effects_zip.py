@@ -7,17 +7,15 @@ import numpy as np
 from scipy.special import expit
 
 from pycountpanel._errors import DataError, check_choice, check_flags
-from pycountpanel._linalg import block_diagonal
 from pycountpanel._types import Floats
 from pycountpanel.estimators._estimate import Estimate
-from pycountpanel.estimators._optimiser import Space
 from pycountpanel.models._model import Index
 from pycountpanel.models._moment_model import MomentModel
-from pycountpanel.models._zip_parts import zip_parts, zip_request
+from pycountpanel.models._zip_parts import settle_parts, zip_parts, zip_request
 from pycountpanel.moments._inputs import Inputs, LinearInput
 from pycountpanel.moments._zero_inflated import phi, psi
 from pycountpanel.panel._instruments import Instrument, difference, lags_of, warn_if_too_recent
-from pycountpanel.panel._screening import Variation, warn_of_separation
+from pycountpanel.panel._screening import Variation
 from pycountpanel.panel._table import Table
 from pycountpanel.rengine._request import Request
 
@@ -86,16 +84,11 @@ class FixedEffectsZIP(MomentModel):
                 "in the count part; each is the change from the period before"
             )
         self._variation = Variation.between_periods(informative)
-        x.settle(self._variation, self._notes, "count regressor")
-        w.settle(self._variation, self._notes, "zero regressor")
         touched = informative | np.append(informative[1:], False)
-        warn_of_separation(
-            list({c.name: c for c in x.columns + w.columns}.values()), self._y, touched, self._notes
+        coefficients, self._space = settle_parts(
+            x, w, self._variation, self._y, touched, self._notes
         )
-        self._set_coefficients(
-            x.coefficients("exponent", "count_") + w.coefficients("zero", "zero_")
-        )
-        self._space = Space(self.param_names, block_diagonal(x.basis(), w.basis()))
+        self._set_coefficients(coefficients)
         by_name = {
             "y": LinearInput(y, present=usable),
             "step": x.input(0, usable, differenced=True),

@@ -32,7 +32,8 @@ from pycountpanel.inference._fitted import MomentFit
 from pycountpanel.models._model import Model
 from pycountpanel.models._moment_groups import label_text, nested_moments, select_moments
 from pycountpanel.moments._assembly import Equation, assemble
-from pycountpanel.moments._system import Evaluation, all_groups
+from pycountpanel.moments._interface import all_groups
+from pycountpanel.moments._system import Evaluation
 from pycountpanel.panel import _instruments as instruments_of
 from pycountpanel.panel._formula import parse_instruments
 from pycountpanel.panel._instruments import Instrument
@@ -251,6 +252,11 @@ class MomentModel(Model):
                 "The dispersion is at its lower bound of 0, where its standard error does not "
                 "apply. The data show no overdispersion: consider the Poisson set.",
                 BoundaryWarning,
+            )
+        if self._coefficients[-1].role == "dispersion" and found.theta[-1] < 0:
+            notes.append(
+                "The dispersion is negative, which no negative binomial count has. If it is far "
+                "from zero, use a set that assumes no distribution."
             )
         for theta, excess in found.rivals[:1] if found.method != "onestep" else ():
             if excess < 10:

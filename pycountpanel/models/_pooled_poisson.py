@@ -6,34 +6,20 @@ import numpy as np
 import pandas as pd
 
 from pycountpanel._errors import DataError, SpecificationError, check_choice
-from pycountpanel._types import Floats, Ints
-from pycountpanel.estimators._ml import maximise
-from pycountpanel.estimators._optimiser import Space
+from pycountpanel._types import Floats
 from pycountpanel.models._feedback_model import FeedbackModel
-from pycountpanel.models._linear_part import LinearPart
 from pycountpanel.models._model import Index
+from pycountpanel.models._poisson import constant_mean, poisson_start
 from pycountpanel.moments import _levels as levels
-from pycountpanel.moments._likelihoods import PoissonLikelihood
 from pycountpanel.panel._design import Column
 from pycountpanel.panel._formula import parse_instruments
 from pycountpanel.panel._instruments import Instrument, constant, near_zero
 from pycountpanel.panel._periods import as_periods
-from pycountpanel.panel._screening import INTERCEPT, Variation
+from pycountpanel.panel._screening import Variation
 from pycountpanel.panel._table import Table
 from pycountpanel.rengine._request import Request
 
 _RESIDUALS = {"additive": levels.additive, "multiplicative": levels.multiplicative}
-
-
-def poisson_start(y: Floats, x: LinearPart, rows: Ints) -> Floats:
-    """Rough Poisson estimates for a `LinearPart`, on `rows`."""
-    eta = x.input(0, x.present).gather(rows)
-    start = np.zeros(len(x.columns))
-    if len(start) and x.columns[0].name == INTERCEPT:
-        start[0] = np.log(max(y[rows].mean(), 1e-10) / np.mean(np.exp(eta.base)))
-    space = Space([column.name for column in x.columns], x.basis())
-    found = maximise(PoissonLikelihood(y[rows], eta), space, start, tolerance=1e-2)
-    return start if found.failure else found.theta
 
 
 class _LevelModel(FeedbackModel):
@@ -64,18 +50,12 @@ class _LevelModel(FeedbackModel):
         self._assemble([self._inputs().equation(errors, _RESIDUALS[errors], instruments)])
 
     def _default_starts(self) -> list[Floats]:
-        beta = poisson_start(self._y.values, self._x, np.flatnonzero(self._usable))
-        starts = [np.concatenate([np.zeros(len(self._lags)), beta])]
+        y, rows, gammas = self._y.values, np.flatnonzero(self._usable), np.zeros(len(self._lags))
+        betas = [poisson_start(y, self._x, rows)]
         if self._listed is not None or self._lags:
             # Instruments and feedback can move the estimate far from Poisson's.
-            flat = np.zeros_like(starts[0])
-            if self._parts[0].intercept:
-                scale = np.mean(np.exp(self._x.offset + np.zeros(self._table.n_rows))[self._usable])
-                flat[len(self._lags)] = np.log(
-                    max(self._y.values[self._usable].mean(), 1e-10) / scale
-                )
-            starts.append(flat)
-        return starts
+            betas.append(constant_mean(y, self._x, rows))
+        return [np.concatenate([gammas, beta]) for beta in betas]
 
     def _r_request(self) -> Request:
         return self._request(self._errors, constant=self._has_constant)
@@ -183,9 +163,9 @@ class PresampleMean(_LevelModel):
         )
         try:
             if isinstance(values, pd.PeriodIndex):
-                last = pd.Period(last, freq=values.freq)
-            elif isinstance(values, pd.DatetimeIndex):
-                last = pd.Period(str(last)).end_time
+                values = values.to_timestamp()
+            if isinstance(values, pd.DatetimeIndex):
+                last = pd.Period(str(last)).end_time  # so that a year includes all its quarters
             else:
                 last = as_periods([last], "presample_until")[0]
             count = int((values <= last).sum())

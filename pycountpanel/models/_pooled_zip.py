@@ -4,19 +4,17 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.special import expit, logit
+from scipy.special import chdtrc, expit, logit
 
-from pycountpanel._errors import DataError, check_choice
-from pycountpanel._linalg import block_diagonal
+from pycountpanel._errors import DataError, DataWarning, check_choice
 from pycountpanel._types import Floats, Ints
 from pycountpanel.estimators._ml import LikelihoodEstimate, maximise
-from pycountpanel.estimators._optimiser import Space
 from pycountpanel.inference._covariance import likelihood_covariance
 from pycountpanel.models._model import Index, Model
-from pycountpanel.models._pooled_poisson import poisson_start
-from pycountpanel.models._zip_parts import zip_parts, zip_request
+from pycountpanel.models._poisson import fit_poisson, poisson_start
+from pycountpanel.models._zip_parts import settle_parts, zip_parts, zip_request
 from pycountpanel.moments._likelihoods import ZipLikelihood
-from pycountpanel.panel._screening import INTERCEPT, Variation, warn_of_separation
+from pycountpanel.panel._screening import INTERCEPT, Variation
 from pycountpanel.panel._table import Table
 from pycountpanel.results._live import Live, Values
 from pycountpanel.results._record import Estimates
@@ -46,6 +44,7 @@ class PooledZIP(Model):
         self._sample = self._usable = usable = x.present & w.present & ~np.isnan(y)
         self._check_rows(usable, 1)
         self._rows = rows = np.flatnonzero(usable)
+        self._some_rows = rows[:: max(len(rows) // _START_ROWS, 1)]
         if y[rows].all() or not y[rows].any():
             raise DataError(
                 f"{self._y.name} has {'no' if y[rows].all() else 'only'} zeros in the "
@@ -53,15 +52,10 @@ class PooledZIP(Model):
                 "a zero-inflated model cannot be estimated. For counts without excess zeros use "
                 "IVPoisson."
             )
-        x.settle(Variation(rows), self._notes, "count regressor")
-        w.settle(Variation(rows), self._notes, "zero regressor")
-        warn_of_separation(
-            list({c.name: c for c in x.columns + w.columns}.values()), self._y, usable, self._notes
+        coefficients, self._space = settle_parts(
+            x, w, Variation(rows), self._y, usable, self._notes
         )
-        self._set_coefficients(
-            x.coefficients("exponent", "count_") + w.coefficients("zero", "zero_")
-        )
-        self._space = Space(self.param_names, block_diagonal(x.basis(), w.basis()))
+        self._set_coefficients(coefficients)
         self._likelihood = self._likelihood_on(rows)
 
     def _likelihood_on(self, rows: Ints) -> ZipLikelihood:
@@ -73,8 +67,7 @@ class PooledZIP(Model):
 
     def _default_starts(self) -> list[Floats]:
         """Poisson on the positive counts; in a large sample, refined on a part of it."""
-        y, rows = self._y.values, self._rows
-        some = rows[:: max(len(rows) // _START_ROWS, 1)]
+        y, rows, some = self._y.values, self._rows, self._some_rows
         positive = some[y[some] > 0] if y[some].any() else rows[y[rows] > 0]
         delta = np.zeros(len(self._w.columns))
         if len(delta) and self._w.columns[0].name == INTERCEPT:
@@ -119,7 +112,15 @@ class PooledZIP(Model):
                 if not found.failure:
                     break
             cov = self._covariance(found, groups, n_groups, vcov)
-        failure = self._no_excess_zeros(found) or found.failure
+        failure, plain = found.failure, self._poisson_suffices(found, cov)
+        remark = (
+            f"{self._y.name} has no excess zeros: a Poisson model fits as well, so use IVPoisson"
+        )
+        if failure and plain:
+            failure = f"the zero part runs off to infinity, because {remark}"
+        notes = self._fit_notes(failure, cluster, n_groups)
+        if plain and not failure:
+            notes.warn(f"{remark}. The zero part cannot be trusted.", DataWarning)
         estimates = Estimates(
             self._coefficients,
             found.theta,
@@ -128,7 +129,7 @@ class PooledZIP(Model):
             found.iterations,
             found.gradient_norm,
             failure,
-            self._fit_notes(failure, cluster, n_groups),
+            notes,
             n_groups,
             found.loglik,
         )
@@ -144,16 +145,19 @@ class PooledZIP(Model):
             scores = np.array([np.bincount(own, score, n_groups) for score in by_row])
         return likelihood_covariance(found.information, self._space.basis, scores)
 
-    def _no_excess_zeros(self, found: LikelihoodEstimate) -> str | None:
-        some = self._w.input(len(self._x.columns), self._usable).gather(
-            self._rows[:: 1 + len(self._rows) // _START_ROWS]
-        )
-        if np.mean(expit(some.at(found.theta))) > 1e-5 or not np.isfinite(found.loglik):
-            return None
-        return (
-            f"{self._y.name} has no excess zeros: a Poisson model explains them all, so the zero "
-            "part runs off to minus infinity; use IVPoisson"
-        )
+    def _poisson_suffices(self, found: LikelihoodEstimate, cov: Floats) -> bool:
+        """Whether a likelihood-ratio test at 5% keeps the model without a zero part."""
+        if not np.isfinite(found.loglik) or not self._w.columns:
+            return False
+        zeta = self._w.input(len(self._x.columns), self._usable).gather(self._some_rows)
+        share = expit(zeta.at(found.theta))
+        slope = zeta.design @ (share * (1 - share))
+        error = np.sqrt(abs(slope @ cov[zeta.parameters, zeta.parameters] @ slope))
+        if not found.failure and np.sum(share) > 5 * error:
+            return False  # the excess is beyond doubt, and the second fit can be spared
+        poisson = fit_poisson(self._y.values, self._x, self._rows, tolerance=1e-6).loglik
+        ratio = 2 * (found.loglik + self._likelihood.log_factorials - poisson)
+        return bool(ratio > -1.0 and chdtrc(len(self._w.columns), max(ratio, 0.0)) > 0.05)
 
     def _mean(self, theta: Floats, table: Table) -> Floats:
         beta, delta = np.split(theta, [len(self._x.columns)])

@@ -31,7 +31,7 @@ class ZipLikelihood:
         self._chunks = [(y[part], eta.gather(part), zeta.gather(part)) for part in parts]
         self.rows = np.concatenate(parts)
         counts = y[kinds[1]]
-        self._log_factorials = float(gammaln(counts[counts > 1] + 1.0).sum())
+        self.log_factorials = float(gammaln(counts[counts > 1] + 1.0).sum())
 
     @staticmethod
     def _terms(y: Floats, eta: Floats, zeta: Floats) -> tuple[float, tuple[Floats, ...]]:
@@ -55,7 +55,7 @@ class ZipLikelihood:
         return self._terms(y, *indices)
 
     def derivatives(self, theta: Floats) -> tuple[float, Floats, Floats]:
-        loglik, score = -self._log_factorials, np.zeros(len(theta))
+        loglik, score = -self.log_factorials, np.zeros(len(theta))
         information = np.zeros((len(theta), len(theta)))
         for number, (y, eta, zeta) in enumerate(self._chunks):
             value, (of_eta, of_zeta, eta_eta, zeta_zeta, both) = self._chunk_terms(theta, number)

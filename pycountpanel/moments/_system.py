@@ -1,73 +1,25 @@
-"""A moment set as the estimators see it: sums of residuals times instruments.
+"""Residuals times instruments: the moment set that every model builds.
 
 Units are cut into chunks, each chunk holds one block per residual, and each block holds one
-small instrument matrix per period. Everything here is a sum over units, never a mean.
+small instrument matrix per period.
 """
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from pycountpanel._types import Floats, Ints
+from pycountpanel.moments._interface import Contributions
 
 # theta -> (1 + parameters) by rows: the residuals, then their derivatives.
 Residual = Callable[[Floats], Floats]
 
 # An evaluation keeps its intermediate arrays only up to this many numbers.
 _KEEP_CELLS = 20_000_000
-
-
-class Contributions(NamedTuple):
-    """g for a range of groups, as moments by groups. The moments left out are zero."""
-
-    groups: slice
-    moments: slice | Ints
-    g: Floats
-
-    def full(self, n_moments: int) -> Floats:
-        if isinstance(self.moments, slice):
-            return self.g
-        g = np.zeros((n_moments, self.g.shape[1]))
-        g[self.moments] = self.g
-        return g
-
-
-class Moments(Protocol):
-    """The moments at one theta. A group is a unit, or a cluster of units."""
-
-    def totals(self, weights: Floats | None = None) -> Floats:
-        """Moments by (1 + parameters): the sum of g over groups, then of its derivatives."""
-
-    def project(self, direction: Floats) -> Floats:
-        """(1 + parameters) by groups: direction'g for each group, then its derivatives."""
-
-    def by_group(self) -> Iterator[Contributions]:
-        """Every group's g, a range at a time."""
-
-
-class MomentSet(Protocol):
-    @property
-    def n_groups(self) -> int: ...
-
-    def at(self, theta: Floats) -> Moments: ...
-
-
-def outer_product(moments: Moments) -> Floats:
-    """The sum of g g' over groups."""
-    omega = np.zeros((len(moments.totals()),) * 2)
-    for _, own, g in moments.by_group():
-        omega[own if isinstance(own, slice) else np.ix_(own, own)] += g @ g.T
-    return omega
-
-
-def all_groups(moments: Moments) -> Floats:
-    """Moments by groups."""
-    parts = [part.full(len(moments.totals())) for part in moments.by_group()]
-    return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
 
 
 class Label(NamedTuple):

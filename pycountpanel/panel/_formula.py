@@ -215,7 +215,7 @@ def _parse_part(code: str, columns: tuple[str, ...]) -> Part:
                 term = _term(nodes, columns)
                 terms[term.code] = term
     except (FormulaicError, SyntaxError, AttributeError) as error:
-        reason = restore_names(str(error).splitlines()[0], columns)
+        reason = restore_names(getattr(error, "msg", str(error)).splitlines()[0], columns)
         text = restore_names(code, columns).strip()
         raise SpecificationError(f"Cannot read {text!r} as a formula: {reason}") from None
     return Part(tuple(terms.values()), tuple(offsets), tuple(sequential), intercept)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pycountpanel._errors import CollinearityWarning, Notes, SeparationWarning, listing
+from pycountpanel._errors import CollinearityWarning, DataWarning, Notes, SeparationWarning, listing
 from pycountpanel._linalg import independent_columns
 from pycountpanel._types import Floats, Ints, Mask
 from pycountpanel.panel._design import Column
@@ -72,6 +72,13 @@ def screen(
             names = listing(column.name for column, out in zip(columns, dropped) if out)
             subject = f"the {role} {names}: it" if dropped.sum() == 1 else f"{names}: each {role}"
             notes.warn(f"Dropped {subject} {cause}.", CollinearityWarning)
+    remote = keep & (gram.diagonal() < 1e-9 * level**2)
+    if remote.any():
+        notes.warn(
+            f"{listing(c.name for c, far in zip(columns, remote) if far)} varies only in the fifth "
+            "digit or beyond, which costs precision. Subtract a constant from it.",
+            DataWarning,
+        )
     if centre is not None:
         undo = np.eye(len(columns))
         undo[:, 0] += centre

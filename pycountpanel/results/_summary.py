@@ -9,8 +9,9 @@ import pandas as pd
 
 from pycountpanel.estimators._methods import METHOD_NAMES
 from pycountpanel.inference._covariance import describe
-from pycountpanel.inference._hypothesis import HypothesisTest, outcome_text
+from pycountpanel.inference._hypothesis import outcome_text
 from pycountpanel.results._live import Live
+from pycountpanel.results._record import Description
 from pycountpanel.results._storage import Stored
 
 _WIDTH = 88
@@ -141,7 +142,8 @@ def _tests(source: Live | Stored) -> list[tuple[str, str, str]]:
     meanings |= {"lr": "", "lm": ""} if source.tilt is not None else {}
     for order in (1, 2) if about.periods else ():
         meanings[f"ar{order}"] = _SERIAL_MEANING.get((about.residual_kind, order), "")
-    meanings["rank"] = "Trust the estimates only if this is rejected, and by a wide margin."
+    if _has_instruments(about):
+        meanings["rank"] = "Trust the estimates only if this is rejected, and by a wide margin."
     rows = []
     for key, meaning in meanings.items():
         test = source.test(key)
@@ -150,25 +152,31 @@ def _tests(source: Live | Stored) -> list[tuple[str, str, str]]:
     return rows
 
 
-def strength(rank: HypothesisTest, n_moments: int) -> float:
-    """The rank statistic per moment, which plays the part of a first-stage F."""
-    return rank.stat / n_moments
+def _has_instruments(about: Description) -> bool:
+    """False where every regressor is its own instrument, so that none can be weak."""
+    own = about.model in ("IVPoisson", "WithinPoisson", "PresampleMean")
+    return not own or about.options.get("instruments") is not None
 
 
 def advice(source: Live | Stored) -> list[str]:
     """Notes on weak or numerous instruments, with what to run next."""
     n_moments, estimates = source.description.n_moments, source.estimates
-    if n_moments is None or estimates.failure:
+    if n_moments is None or estimates.failure or not _has_instruments(source.description):
         return []
     notes = []
-    per_moment = strength(source.test("rank"), n_moments)
-    if per_moment < _WEAK_BELOW:
-        slopes = [c.name for c in estimates.coefficients if c.role not in ("intercept", "time")]
+    rank = source.test("rank")
+    strength = rank.stat / (rank.df or 1)
+    if strength < _WEAK_BELOW:
+        slopes = [
+            c.name
+            for c in estimates.coefficients
+            if c.role not in ("intercept", "time", "dispersion")
+        ] or estimates.names
         notes.append(
-            f"The instruments look weak: the underidentification statistic is {per_moment:.1f} "
-            f"per moment, below {_WEAK_BELOW:.0f}. The estimates may be biased and the intervals "
-            f"above too narrow. Run robust_conf_set({(slopes or estimates.names)[-1]!r}), and "
-            "compare with another method, such as 'el'."
+            f"The instruments look weak: the underidentification statistic is {strength:.1f} "
+            f"per degree of freedom, below {_WEAK_BELOW:.0f}. Estimates may be biased, and the "
+            f"intervals above too narrow. Run robust_conf_set({slopes[-1]!r}), and "
+            f"compare with method={'twostep' if source.tilt else 'el'!r}."
         )
     if n_moments > len(estimates.theta) and _UNITS_PER_MOMENT * n_moments > estimates.n_groups:
         notes.append(

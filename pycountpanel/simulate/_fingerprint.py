@@ -1,6 +1,8 @@
 """Describe a design or an estimator, so that a resumed run can tell whether it changed."""
 
+import contextlib
 import dataclasses
+import dis
 import functools
 import hashlib
 import inspect
@@ -44,7 +46,7 @@ def describe(value: Any, seen: tuple[int, ...] = ()) -> Any:
     if isinstance(value, types.CodeType):
         return [
             _digest(value.co_code),
-            value.co_names and list(value.co_names),
+            list(value.co_names),
             inner(value.co_consts),
         ]
     if isinstance(value, types.FunctionType) and not _from_library(value):
@@ -66,14 +68,17 @@ def _from_library(value: Any) -> bool:
     return str(value.__module__).partition(".")[0] in _LIBRARIES
 
 
-def _names(code: types.CodeType) -> set[str]:
-    nested = (_names(constant) for constant in code.co_consts if inspect.iscode(constant))
-    return set(code.co_names).union(*nested)
+def _global_names(code: types.CodeType) -> set[str]:
+    own = {step.argval for step in dis.get_instructions(code) if step.opname == "LOAD_GLOBAL"}
+    return own.union(*(_global_names(part) for part in code.co_consts if inspect.iscode(part)))
 
 
 def _describe_function(function: types.FunctionType, inner: Any) -> dict[str, Any]:
     scope = function.__globals__
-    used = {name: scope[name] for name in sorted(_names(function.__code__)) if name in scope}
-    closure = [cell.cell_contents for cell in function.__closure__ or ()]
+    used = {name: scope[name] for name in sorted(_global_names(function.__code__)) if name in scope}
+    closure = []
+    for cell in function.__closure__ or ():
+        with contextlib.suppress(ValueError):  # a variable that is not assigned yet
+            closure.append(cell.cell_contents)
     parts = [function.__code__, function.__defaults__, function.__kwdefaults__, closure, used]
     return {"function": function.__name__, "digest": _digest(repr(inner(parts)).encode())}

@@ -88,6 +88,11 @@ def test_a_quadratic_in_the_year_is_not_mistaken_for_collinearity():
     )
 
 
+def test_a_regressor_too_far_from_zero_warns():
+    with pytest.warns(cp.DataWarning, match="x varies only in the fifth digit"):
+        qd(DATA.assign(x=DATA.x + 1e6))
+
+
 def test_editing_the_frame_later_does_not_reach_the_model(panel):
     model = qd(panel)
     before = model.fit()

@@ -172,6 +172,16 @@ def test_zip_without_zeros_or_without_an_excess(panel):
         assert not cp.PooledZIP("y ~ x | 1", panel).fit().converged
 
 
+@quiet
+@pytest.mark.parametrize("formula", ["y ~ x | 1", "y ~ x | x"])
+def test_poisson_counts_have_no_excess_zeros(panel, formula):
+    """The message rests on a 5% test, so 60 draws should miss it about 3 times."""
+    draws = np.random.default_rng(0).poisson(np.exp(0.5 * panel.x), (60, len(panel)))
+    fits = [cp.PooledZIP(formula, panel.assign(y=y)).fit() for y in draws]
+    assert {fit.converged for fit in fits} == {True, False}
+    assert sum("no excess zeros" not in fit.summary() for fit in fits) <= 9
+
+
 def test_zip_counts_its_informative_pairs():
     data = cp.simulate.ZeroInflated(2000).draw(0)
     informative = (data.y + data.groupby("unit").y.shift() > 1).sum()

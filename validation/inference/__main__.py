@@ -1,0 +1,107 @@
+"""`make coverage`: write validation/reports/inference.md. An interrupted run resumes."""
+
+import argparse
+import re
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+import pycountpanel as cp
+from validation.inference import studies
+from validation.reporting import (
+    REPORTS,
+    RUNS,
+    markdown_table,
+    run_folder,
+    versions_line,
+    write_report,
+)
+
+_WHOLE_SETS = 100
+
+
+class Study:
+    def __init__(self, replications: int, workers: int) -> None:
+        self.replications, self._workers = replications, workers
+        self.failures: list[tuple[Any, ...]] = []
+
+    def rates(self, label: str, design: Any, estimators: Any, most: int | None = None) -> pd.Series:
+        count = min(self.replications, most or self.replications)
+        print(label, flush=True)
+        path = run_folder("inference-" + re.sub(r"\W+", "-", label), count)
+        run = cp.monte_carlo(
+            design, estimators, count, seed=studies.SEED, path=path, n_jobs=self._workers
+        )
+        self.failures += [(label, *row) for row in run.failures.itertuples(index=False)]
+        return run.summary()["mean"]
+
+
+def _by_design(columns: dict[str, pd.Series], heading: str) -> str:
+    """A row per kind, with gamma's and beta's rates in each cell."""
+    rows: dict[str, dict[str, str]] = {}
+    for design, rates in columns.items():
+        for (estimator, key), rate in rates.items():
+            kind = key.rpartition(": ")[0]
+            row = rows.setdefault(", ".join(filter(None, (estimator, kind))), {})
+            row[design] = ", ".join(filter(None, (row.get(design), f"{rate:.1%}")))
+    return markdown_table(pd.DataFrame(rows).T.rename_axis(heading).reset_index())
+
+
+def _specification(study: Study) -> str:
+    rows = []
+    for name, test, *designs in studies.SPECIFICATION_CASES:
+        row = [name]
+        for label, design in designs:
+            row += [label, f"{study.rates(f'{name}; {label}', design, {'test': test}).iloc[0]:.1%}"]
+        rows.append(row)
+    columns = ["Test", "Null holds in", "Rejects", "Null fails in", "Rejects "]
+    return markdown_table(pd.DataFrame(rows, columns=columns))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--replications", type=int, default=1000)
+    parser.add_argument("--workers", type=int, default=-1, help="-1 is every core")
+    parser.add_argument("--output", type=Path, help="the report's file")
+    options = parser.parse_args()
+    study, designs = Study(options.replications, options.workers), studies.COVERAGE_DESIGNS
+    coverage = {k: study.rates(k, d, studies.intervals(d.truth)) for k, d in designs.items()}
+    sets = {
+        k: study.rates(f"Sets in {k}", d, {"": partial(studies.whole_sets, d.truth)}, _WHOLE_SETS)
+        for k, d in designs.items()
+    }
+    notes = [
+        (k, f"{study.rates(f'Note in {k}', d, {'note': studies.weak_note}).iloc[0]:.1%}")
+        for k, d in studies.NOTE_DESIGNS.items()
+    ]
+    specification = _specification(study)
+    failures = pd.DataFrame(study.failures, columns=["Design", "Estimator", "Cause", "Draws"])
+    write_report(
+        options.output or (REPORTS if options.replications >= 1000 else RUNS) / "inference.md",
+        "# Coverage, size and power",
+        f"Written by `make coverage`, from {options.replications:,} replications with seed "
+        f"{studies.SEED}. A rate near 95% has a Monte Carlo standard error of "
+        f"{(0.95 * 0.05 / options.replications) ** 0.5:.1%}. {versions_line()}",
+        "## Coverage of nominal 95% intervals",
+        "`qd` with a constant and its default instruments and start, T = 8, in the designs of "
+        "Kitazawa (2009, 2010). Each cell gives the rate for gamma, then for beta. A set that "
+        "inverts a test covers when the test accepts the truth, with the other coefficient "
+        f"concentrated out. The bootstrap has {studies.RESAMPLES} resamples.",
+        _by_design(coverage, "Interval"),
+        "## The robust sets themselves",
+        f"`robust_conf_set` on the first {min(_WHOLE_SETS, options.replications)} of those draws.",
+        _by_design(sets, "Share of sets"),
+        "## The note on weak instruments",
+        markdown_table(pd.DataFrame(notes, columns=["Design", "Summaries with the note"])),
+        "## Specification tests at the 5% level",
+        "N = 1,000 and T = 6, two-step GMM. `validation/inference/studies.py` defines the designs.",
+        specification,
+        "## Draws left out",
+        markdown_table(failures) if len(failures) else "None.",
+    )
+
+
+if __name__ == "__main__":
+    main()
