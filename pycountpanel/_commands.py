@@ -10,10 +10,10 @@ from typing import Any
 from pycountpanel._atomic import write_atomically
 from pycountpanel._errors import SpecificationError, silenced
 from pycountpanel._extras import require
-from pycountpanel.files._expend_output import report
-from pycountpanel.files._expend_plan import beside, translate
+from pycountpanel.expend._output import report
+from pycountpanel.expend._plan import beside, translate
+from pycountpanel.expend._runfile import parse
 from pycountpanel.files._read import read_table
-from pycountpanel.files._runfile import parse
 from pycountpanel.models._catalogue import MODELS
 from pycountpanel.results._compare import compare
 

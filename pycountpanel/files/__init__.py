@@ -1,1 +1,1 @@
-"""Private: table readers and ExpEnd run files."""
+"""Private: table readers."""

@@ -53,7 +53,7 @@ class ArellanoBond(MomentModel):
         rows = usable & table.one_period_back(usable)
         self._check_rows(rows, 2 + max((lag for _, lag in x.uses), default=0))
         if time_effects:
-            x.add_time_effects(rows, skip_first=False, cumulative=False)
+            x.add_time_effects(rows, paired=True, cumulative=False)
         x.settle(Variation.between_periods(rows), self._notes)
         self._set_coefficients(
             [

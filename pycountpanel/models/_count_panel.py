@@ -141,7 +141,7 @@ class CountPanel(FeedbackModel):
             rows = usable & table.one_period_back(usable)
         self._check_rows(rows, self._periods_needed(2))
         if self._options["time_effects"]:
-            x.add_time_effects(rows, skip_first=forward, cumulative=True)
+            x.add_time_effects(rows, paired=not forward, cumulative=True)
             self._facts["Time effects"] = "each is the change from the period before"
         rows = self._informative(rows)
         variation = (

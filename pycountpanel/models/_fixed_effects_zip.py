@@ -79,7 +79,7 @@ class FixedEffectsZIP(MomentModel):
                 f"{self._y.name} has no zeros, so it has no excess of them. Use CountPanel."
             )
         if time_effects:
-            x.add_time_effects(informative, skip_first=False, cumulative=True)
+            x.add_time_effects(informative, paired=True, cumulative=True)
             self._facts["Time effects"] = (
                 "in the count part; each is the change from the period before"
             )

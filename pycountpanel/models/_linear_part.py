@@ -28,7 +28,8 @@ class LinearPart:
         """Without `has_intercept` a unit effect stands in for the intercept."""
         self._part, self._table, self._more = part, table, more
         self._intercept = has_intercept and part.intercept
-        self._design = Design(part.terms, table.names, part.intercept or not has_intercept)
+        self._has_base = part.intercept or not has_intercept
+        self._design = Design(part.terms, table.names, self._has_base)
         self.regressors, self.offset = self._evaluate(table)
         self.uses = {use for term in (*part.terms, *part.offsets) for use in term.uses}
         self.present: Mask = np.ones(table.n_rows, dtype=bool)
@@ -55,8 +56,11 @@ class LinearPart:
         offsets = [single_column(t, table, self._table.names).values for t in self._part.offsets]
         return columns, sum(offsets) if offsets else 0.0
 
-    def add_time_effects(self, rows: Mask, *, skip_first: bool, cumulative: bool) -> None:
-        """One effect per period of `rows`. A cumulative one is the change from the last."""
+    def add_time_effects(self, rows: Mask, *, paired: bool, cumulative: bool) -> None:
+        """One effect per period but the first. A cumulative one is the change from the last.
+
+        `paired` rows are each compared with the period before, so that one is the first.
+        """
         table = self._table
         assert table.index is not None
         periods = np.flatnonzero(np.bincount(table.period[rows]))
@@ -65,10 +69,9 @@ class LinearPart:
             f"Time effects for {len(periods)} periods",
             "Use a trend or coarser dummies.",
         )
-        self._cumulative, self._covered = cumulative, np.unique(table.period[self.present])
-        self._covered = self._covered[
-            (self._covered >= periods[0] - (not skip_first)) & (self._covered <= periods[-1])
-        ]
+        self._cumulative = cumulative
+        self._covered = np.union1d(periods, periods - 1) if paired else periods
+        skip_first = not paired and self._has_base
         self._time_periods = {
             f"{table.index[1]}[{table.calendar.label(period)}]": int(period)
             for period in periods[int(skip_first) :]

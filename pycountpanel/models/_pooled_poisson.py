@@ -30,7 +30,7 @@ class _LevelModel(FeedbackModel):
         self._errors = errors
         self._check_rows(usable, self._periods_needed(1))
         if self._options["time_effects"]:
-            x.add_time_effects(usable, skip_first=self._parts[0].intercept, cumulative=False)
+            x.add_time_effects(usable, paired=False, cumulative=False)
         self._settle(Variation(np.flatnonzero(usable)), usable)
         listed = self._listed_instruments()
         self._has_constant = self._parts[0].intercept

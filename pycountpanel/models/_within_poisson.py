@@ -45,7 +45,7 @@ class WithinPoisson(FeedbackModel):
         rows = rows_with_company(table, self._usable, forward=False)
         self._check_rows(rows, self._periods_needed(2))
         if time_effects:
-            x.add_time_effects(rows, skip_first=True, cumulative=False)
+            x.add_time_effects(rows, paired=False, cumulative=False)
         informative = self._informative(rows)
         variation = Variation.within_units(table, informative)
         self._settle(variation, informative)

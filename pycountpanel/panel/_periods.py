@@ -157,10 +157,10 @@ def _ordinals(values: pd.Index, name: str) -> Ints:
     if isinstance(values, pd.DatetimeIndex):
         ticks = values.to_numpy().astype("datetime64[us]").astype(np.int64)
         days_apart = np.diff(np.unique(ticks)) / 86_400e6
-        # Months differ in length, but dates 28 days apart throughout are four-weekly.
-        if len(days_apart) and days_apart.min() >= 28 and (days_apart % 28).any():
+        # Months differ in length, so dates that are no multiple of one spacing count in months.
+        if len(days_apart) and days_apart.min() >= 28 and (days_apart % days_apart.min()).any():
             months = np.asarray(values.year * 12 + values.month, dtype=np.int64)
-            if len(np.unique(months)) == len(days_apart) + 1 and (days_apart != 28).any():
+            if len(np.unique(months)) == len(days_apart) + 1:
                 return months
         return ticks
     numbers = np.asarray(values, dtype=float)

@@ -20,6 +20,7 @@ PERIODS = {
     "year ends": pd.to_datetime([f"{1990 + t}-12-31" for t in range(6)]),
     "month starts": pd.date_range("1999-11-01", periods=6, freq="MS", tz="Europe/Paris"),
     "weeks": pd.date_range("1999-11-01", periods=6, freq="7D"),
+    "every 30 days": pd.date_range("1999-01-31", periods=6, freq="30D"),
     "date objects": pd.date_range("1999-10-01", periods=6, freq="QS").date,
     "quarters": pd.period_range("1999Q3", periods=6, freq="Q"),
     "months": pd.period_range("1999-11", periods=6, freq="M"),

@@ -70,6 +70,12 @@ def test_faulty_new_data(panel):
         assert timed.predict(panel[panel.period == 6].assign(period=7)).notna().all()
 
 
+def test_a_period_without_a_time_effect_has_no_prediction(panel):
+    data = panel.assign(y=panel.y.where(panel.period != 3))
+    predicted = cp.IVPoisson("y ~ x", data, index=INDEX, time_effects=True).fit().predict()
+    assert predicted.isna().equals(data.period == 3)
+
+
 def delta_method(fit, function):
     theta = fit.params.to_numpy()
     slope = np.array([function(theta + h) - function(theta - h) for h in 1e-6 * np.eye(len(theta))])

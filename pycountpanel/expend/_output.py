@@ -2,7 +2,7 @@
 
 import textwrap
 
-from pycountpanel.files._expend_plan import Plan
+from pycountpanel.expend._plan import Plan
 from pycountpanel.results._result import Result
 from pycountpanel.results._summary import advice, figure
 

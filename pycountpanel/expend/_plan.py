@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from pycountpanel._errors import AssumptionWarning, DataError, listing, suggestion, warn
+from pycountpanel.expend._runfile import RunFile
 from pycountpanel.files._read import SUFFIXES, read_table
-from pycountpanel.files._runfile import RunFile
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""Private: ExpEnd run files, from their text to the printed results."""
