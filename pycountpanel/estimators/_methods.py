@@ -55,9 +55,10 @@ def estimate(problem: Problem, method: str) -> Estimate:
         return second
     if method == "iterated":
         return iterated(moment_set, space, second)
-    # The criteria of CUE, EL and ET also fall where a few units dominate every moment, so the
-    # estimate is the minimum nearest two-step GMM. Other starts serve only if that search fails.
-    result = None if second.failure else gel(moment_set, space, method, [second.theta])
+    # The criteria of CUE, EL and ET also fall where a few units dominate every moment. So
+    # they start at two-step GMM, and at a lone start such as the user's; others serve on failure.
+    near = [second.theta, *problem.starts] if len(problem.starts) == 1 else [second.theta]
+    result = None if second.failure else gel(moment_set, space, method, near)
     if result is None or result.failure:
         starts = [*(theta for theta, _ in second.rivals), *problem.starts]
         if method != "cue":

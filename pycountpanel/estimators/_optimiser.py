@@ -15,7 +15,7 @@ from scipy.linalg import lapack
 
 from pycountpanel._types import Floats
 
-TOLERANCE = 1e-9
+TOLERANCE = 1e-8
 _MAX_ITERATIONS = 300
 _FLAT = 1e-14
 

@@ -15,8 +15,12 @@ from pycountpanel.panel._limits import check_memory, check_moments
 from pycountpanel.panel._table import Table
 
 # Chunks of about this many rows keep a residual's temporary arrays in the processor's cache.
-_CHUNK_ROWS = 30_000
+_CHUNK_ROWS = 45_000
 _CHUNK_MOMENT_CELLS = 4_000_000
+
+# glibc hands freed memory back to the system until it has seen one large block freed, and the page
+# faults that follow take a third of a mid-sized fit's time. This block is never touched.
+np.empty(30_000_000, dtype=np.uint8)
 
 
 @dataclass(frozen=True)

@@ -42,6 +42,13 @@ class Piece:
     # How many of the columns belong to this period alone. They come first, and are consecutive.
     own: int
 
+    @cached_property
+    def place(self) -> slice | Ints:
+        """`columns`, as a slice where possible, which is quicker."""
+        if self.own == len(self.columns) > 0:
+            return slice(int(self.columns[0]), int(self.columns[-1]) + 1)
+        return self.columns
+
 
 @dataclass(eq=False)
 class Block:
@@ -137,7 +144,7 @@ class Evaluation:
                     part = residuals[:, piece.rows]
                     if weights is not None:
                         part = part * weights[chunk.units][piece.units]
-                    totals[piece.columns] += piece.z @ part.T
+                    totals[piece.place] += piece.z @ part.T
         if weights is None:
             self._totals = totals
         return totals

@@ -83,6 +83,14 @@ def test_no_other_start_beats_the_default_on_patents(patents, moments):
     assert default <= min(f._fit.estimate.criterion for f in others if f.converged) * (1 + 1e-9)
 
 
+@quiet
+def test_el_also_searches_from_a_given_start(patents):
+    model = cp.CountPanel("patent ~ rdexp", patents, index=FIRMS, feedback=1)
+    near, far = model.fit("el"), model.fit("el", start=[1.17, -3.4])
+    assert near.params["rdexp"] > 0 > far.params["rdexp"]
+    assert far.lr_test().stat < near.lr_test().stat
+
+
 def test_an_overflowing_start_is_reported(panel):
     with pytest.warns(cp.ConvergenceWarning, match="not finite at the starting values"):
         fit = qd(panel).fit(start=[0.5, 1e4])

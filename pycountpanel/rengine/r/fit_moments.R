@@ -62,8 +62,8 @@ gmm_step <- function(model, start, weight) {
   })
 }
 
-best_gmm_step <- function(model, starts, weight) {
-  fits <- lapply(starts, function(start) tryCatch(gmm_step(model, start, weight), error = identity))
+best_of <- function(step, model, starts, ...) {
+  fits <- lapply(starts, function(start) tryCatch(step(model, start, ...), error = identity))
   failed <- vapply(fits, inherits, TRUE, what = "error")
   if (all(failed)) stop(fits[[1]])
   fits <- fits[!failed]
@@ -131,12 +131,12 @@ fit_moments <- function(spec, method, vcov, first_weight, starts) {
   model <- moment_model(spec)
   n <- nrow(model$moments(starts[[1]]))
   one <- if (first_weight == "identity") diag(ncol(model$gram)) else inverse(model$gram / n)
-  first <- best_gmm_step(model, starts, one)
+  first <- best_of(gmm_step, model, starts, one)
   fit <- first
   for (round in seq_len(if (method == "iterated") 200 else 1)) {
     earlier <- fit$theta
     weight <- inverse(covariance_of_moments(model, earlier))
-    fit <- best_gmm_step(model, c(list(earlier), if (round == 1) starts[-1]), weight)
+    fit <- best_of(gmm_step, model, c(list(earlier), if (round == 1) starts[-1]), weight)
     if (max(abs(fit$theta - earlier) / (1 + abs(earlier))) < 1e-9) break
   }
   out <- list(first = first$theta, earlier = earlier, j = fit$value, ratio = NaN)
@@ -147,7 +147,7 @@ fit_moments <- function(spec, method, vcov, first_weight, starts) {
   }
   is_gel <- method %in% c("cue", "el", "et")
   if (is_gel) {
-    fit <- gel_step(model, fit$theta, method)
+    fit <- best_of(gel_step, model, c(list(fit$theta), if (length(starts) == 1) starts), method)
     weight <- inverse(covariance_of_moments(model, fit$theta))
     mean_g <- colMeans(model$moments(fit$theta))
     out$ratio <- fit$value
