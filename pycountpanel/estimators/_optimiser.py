@@ -131,7 +131,7 @@ def _search(
     known_places = [(np.linalg.lstsq(basis, m.theta - theta, rcond=1e-30)[0], m) for m in known]
     radius = 1e12 if space.linear else 0.5
     omitted, use_omitted = np.zeros_like(point.curvature), False
-    travelled, idle, last_length = np.zeros(basis.shape[1]), 0, math.inf
+    travelled, idle, flattest = np.zeros(basis.shape[1]), 0, math.inf
 
     for iteration in range(_MAX_ITERATIONS):
         gradient = point.gradient
@@ -142,12 +142,11 @@ def _search(
             step, interior = _step_along_bound(gradient, hessian, radius, bound_axis)
         length = math.sqrt(step @ step)
         # Rounding in the gradient can stop the steps from shrinking just short of the tolerance.
-        stalled = idle > 0 and last_length / 2 < length < 1e-6 and _exhausted(point, step)
+        stalled = idle > 3 and length < 1e-6 and _exhausted(point, step)
         if interior and (length < tolerance or stalled):
-            if not use_omitted or _agrees(point, tolerance, pinned) or idle > 1:
+            if not use_omitted or stalled or _agrees(point, tolerance, pinned):
                 return Minimum(theta, point, iteration, _flat_direction(point, theta, space))
             omitted, use_omitted = omitted * 0.0, False
-            idle += 1
             continue
         for place, minimum in known_places:
             if interior and length < 0.05 and np.abs(travelled + step - place).max() < 2e-3:
@@ -166,7 +165,11 @@ def _search(
             predicted = -slope - 0.5 * (step @ hessian @ step)
             noise = 1e-12 * abs(point.value)
             unresolved = abs(gain) <= noise or (interior and length < 1e-6)
-            idle = idle + 1 if unresolved else 0
+            # Where the criterion can no longer show progress, a falling gradient still does.
+            steepness = trial.gradient @ trial.gradient
+            closing_in = length < 1e-4 and steepness < 0.8 * flattest
+            flattest = min(flattest, steepness) if unresolved else math.inf
+            idle = idle + 1 if unresolved and not closing_in else 0
             if not unresolved:
                 if gain < 0.25 * predicted:
                     radius = length / (2 if gain > 0 else 4)
@@ -175,7 +178,7 @@ def _search(
             if gain > 0 or unresolved:
                 if not exact_curvature:
                     omitted, use_omitted = _learn(omitted, step, point, trial)
-                theta, point, last_length = candidate, trial, length
+                theta, point = candidate, trial
                 travelled += step
             else:
                 use_omitted = use_omitted and not interior

@@ -91,6 +91,12 @@ def test_el_also_searches_from_a_given_start(patents):
     assert far.lr_test().stat < near.lr_test().stat
 
 
+def test_a_flat_criterion_is_followed_to_its_minimum(patents):
+    """The values are R's, and the gradient of S by differences is zero there."""
+    fit = cp.CountPanel("patent ~ rdexp", patents, index=FIRMS, feedback=1).fit("cue")
+    np.testing.assert_allclose(fit.params, [0.32328431, 1.49657603], atol=2e-7, rtol=0)
+
+
 def test_an_overflowing_start_is_reported(panel):
     with pytest.warns(cp.ConvergenceWarning, match="not finite at the starting values"):
         fit = qd(panel).fit(start=[0.5, 1e4])
