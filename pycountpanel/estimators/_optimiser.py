@@ -166,7 +166,7 @@ def _search(
             noise = 1e-12 * abs(point.value)
             unresolved = abs(gain) <= noise or (interior and length < 1e-6)
             # Where the criterion can no longer show progress, a falling gradient still does.
-            steepness = trial.gradient @ trial.gradient
+            steepness = float(trial.gradient @ trial.gradient)
             closing_in = length < 1e-4 and steepness < 0.8 * flattest
             flattest = min(flattest, steepness) if unresolved else math.inf
             idle = idle + 1 if unresolved and not closing_in else 0
