@@ -14,6 +14,17 @@ env_folder <- function(envname) {
   path.expand(if (in_root) file.path(reticulate::virtualenv_root(), envname) else envname)
 }
 
+# R puts the system's libraries first, and a Python from pyenv would then load the system's
+# libpython and lose its ssl module. Those folders are searched last anyway.
+own_libraries_first <- function() {
+  folders <- strsplit(Sys.getenv("LD_LIBRARY_PATH"), ":", fixed = TRUE)[[1]]
+  system <- grepl("^/usr/lib(64)?(/[^/]*-linux-[^/]*)?/?$", folders)
+  if (!any(system)) {
+    return(character())
+  }
+  paste0("LD_LIBRARY_PATH=", shQuote(paste(folders[!system], collapse = ":")))
+}
+
 #' Set up the Python side
 #'
 #' `install_pycountpanel()` makes a virtual environment and installs the Python package into it.
@@ -37,7 +48,9 @@ install_pycountpanel <- function(source, envname = "r-pycountpanel",
   requirement <- if (file.exists(file.path(source, "pyproject.toml"))) {
     paste0(normalizePath(source), wanted)
   } else if (grepl("^(git\\+)?(https?|ssh|file|git)://", source)) {
-    paste0("pycountpanel", wanted, " @ git+", sub("^git\\+", "", source))
+    # Older versions of pip refuse a URL without a host.
+    url <- sub("^file:///", "file://localhost/", sub("^git\\+", "", source))
+    paste0("pycountpanel", wanted, " @ git+", url)
   } else {
     abort(sprintf("'%s' is neither a checkout, with a pyproject.toml, nor a git URL.", source))
   }
@@ -46,7 +59,7 @@ install_pycountpanel <- function(source, envname = "r-pycountpanel",
     abort("No Python was found. Install Python 3.10 or later, or give its path as `python`.")
   }
   run <- function(command, ...) {
-    if (system2(command, shQuote(c(...))) != 0) {
+    if (system2(command, shQuote(c(...)), env = own_libraries_first()) != 0) {
       abort(sprintf("'%s' failed; its output is above.", paste(command, ...)))
     }
   }
