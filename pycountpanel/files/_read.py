@@ -125,7 +125,8 @@ def _tidy(names: list[str], cells: pd.DataFrame, file: Path) -> tuple[list[str],
     keep = filled.any(axis=1) & ~(stripped == names).all(axis=1)
     for label in reversed(keep.index[keep][-5:]):
         row = [cell for cell, name in zip(stripped.loc[label], names) if cell or name]
-        if len(row) < 2 or not is_footnote(row):
+        # A firm may be called Total, but then it has other rows.
+        if len(row) < 2 or not is_footnote(row) or (stripped == row[0]).to_numpy().sum() > 1:
             break
         warn(f"The row {row[0][:40]!r} at the end of {file.name} was passed over.", DataWarning)
         keep[label] = False

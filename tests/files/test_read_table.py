@@ -40,6 +40,7 @@ VARIANTS = {
     "title": "Patents by firm, 1983 to 1991\n\n" + TEXT,
     "padded title": "Table 1;;;\n;;;\n" + csv(sep=";", decimal=","),
     "footer": TEXT + "Total,,812,\n\nSource: our own survey\n",
+    "a firm called Total": TEXT.replace("Société 60", "Total"),
     "empty rows": TEXT.replace("\n", "\n\n,,,\n", 5),
     "repeated header": TEXT.replace("Société 3,1", "unit,period,y,x\nSociété 3,1"),
     "trailing separators": TEXT.replace("\n", ",\n"),

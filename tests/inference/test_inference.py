@@ -37,6 +37,16 @@ def test_other_coefficients_are_concentrated_out_by_cue(panel):
     assert [t.df for t in tests] == [15, 1]
 
 
+def test_el_ratio_follows_its_definition(panel):
+    model, theta = qd(panel), [0.45, 0.5]
+    fit, g = model.fit("el"), model.moments(theta)
+    g = np.linalg.qr(g)[0]
+    inner = optimize.minimize(
+        lambda at: -np.log(np.maximum(1 - g @ at, 1e-12)).sum(), np.zeros(g.shape[1])
+    )
+    assert fit.el_test(theta).stat == pytest.approx(-2 * inner.fun - fit.lr_test().stat, abs=1e-5)
+
+
 @pytest.mark.parametrize("method", ["k", "el"])
 def test_with_strong_instruments_a_set_is_the_wald_interval(method):
     data = rich_panel(5000, order=0)

@@ -21,6 +21,7 @@ def test_predictions_by_hand(panel):
     mu = np.exp(beta * panel.x).where(feedback.notna())
     effect = ((panel.y - feedback).groupby(panel.unit).sum() / mu.groupby(panel.unit).sum()).clip(0)
     np.testing.assert_allclose(fit.predict(), feedback + panel.unit.map(effect) * mu)
+    np.testing.assert_allclose(fit.unit_effects, effect * np.exp(beta * panel.x.mean()))
     np.testing.assert_allclose(fit.resid, panel.y - fit.predict())
     u = panel.y - feedback
     s = u * mu.groupby(panel.unit).shift() / mu - u.groupby(panel.unit).shift()
