@@ -16,6 +16,10 @@ def stream(seed: int, replication: int) -> np.random.Generator:
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(replication,)))
 
 
+def in_batches(count: int, size: int) -> list[range]:
+    return [range(first, min(first + size, count)) for first in range(0, count, size)]
+
+
 @cache
 def _thread_pools() -> Any:
     from threadpoolctl import ThreadpoolController

@@ -16,7 +16,6 @@ class Tilt:
     probabilities: Floats
     # Twice the criterion: the likelihood-ratio statistic.
     ratio: float
-    failure: str | None = None
 
 
 @dataclass(frozen=True)

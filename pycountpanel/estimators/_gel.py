@@ -113,9 +113,8 @@ def gel(
     def criterion(theta: Floats) -> Point:
         moments = moment_set.at(theta)
         if not warm:
-            n_moments = len(moments.totals())
-            check_memory(3.0 * n_moments * moment_set.n_groups, f"method={method!r}")
-            warm.append(np.zeros(n_moments))
+            check_memory(3.0 * moments.n_moments * moment_set.n_groups, f"method={method!r}")
+            warm.append(np.zeros(moments.n_moments))
         g = Stack(moments)
         inner = _solve_inner(g, method, warm[0])
         if inner.failure is None:
@@ -131,7 +130,6 @@ def gel(
     moments, inner = best.point.state
     with np.errstate(all="ignore"):
         probabilities = inner.weights / inner.weights.sum()
-        gradient_norm = float(np.linalg.norm(best.point.gradient))
     root = efficient_root(moments)
     estimate = Estimate(
         method,
@@ -139,10 +137,10 @@ def gel(
         moments,
         inner.root if root is None else root,
         best.iterations,
-        gradient_norm,
+        best.gradient_norm,
         best.failure,
-        tilt=Tilt(inner.multipliers, probabilities, 2 * best.point.value, inner.failure),
-        rivals=tuple((m.theta, 2 * (m.point.value - best.point.value)) for m in others),
+        tilt=Tilt(inner.multipliers, probabilities, 2 * best.point.value),
+        rivals=best.rivals(others),
     )
     if inner.failure and inner.failure != "overflow":
         return replace(estimate, failure=f"at the starting values, {inner.failure}")

@@ -31,8 +31,6 @@ def weighted_gmm(
         return Point(0.5 * float(g @ g), g @ jacobian, jacobian.T @ jacobian, moments)
 
     best, *others = minimise_from_each(criterion, starts, space)
-    with np.errstate(all="ignore"):
-        gradient_norm = float(np.linalg.norm(best.point.gradient))
     failure = best.failure
     if failure and "infinity" in failure and len(weight_root) == len(best.theta):
         failure = f"the moment equations have no solution: {failure}"
@@ -42,9 +40,9 @@ def weighted_gmm(
         best.point.state,
         weight_root,
         best.iterations,
-        gradient_norm,
+        best.gradient_norm,
         failure,
-        rivals=tuple((m.theta, 2 * (m.point.value - best.point.value)) for m in others),
+        rivals=best.rivals(others),
     )
 
 

@@ -3,8 +3,6 @@
 from dataclasses import dataclass
 from typing import Protocol
 
-import numpy as np
-
 from pycountpanel._types import Floats
 from pycountpanel.estimators._optimiser import TOLERANCE, Point, Space, minimise
 
@@ -35,7 +33,6 @@ def maximise(
 
     found = minimise(criterion, start, space, exact_curvature=True, tolerance=tolerance)
     point = found.point
-    norm = float(np.linalg.norm(point.gradient))
     return LikelihoodEstimate(
-        found.theta, -point.value, point.state, found.iterations, norm, found.failure
+        found.theta, -point.value, point.state, found.iterations, found.gradient_norm, found.failure
     )

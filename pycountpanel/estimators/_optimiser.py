@@ -71,6 +71,15 @@ class Minimum:
     # Why the search failed; None when it converged.
     failure: str | None = None
 
+    @property
+    def gradient_norm(self) -> float:
+        with np.errstate(all="ignore"):
+            return float(np.linalg.norm(self.point.gradient))
+
+    def rivals(self, others: "Sequence[Minimum]") -> tuple[tuple[Floats, float], ...]:
+        """Each other minimum's theta, and twice its criterion's excess over this one's."""
+        return tuple((other.theta, 2 * (other.point.value - self.point.value)) for other in others)
+
 
 Criterion = Callable[[Floats], Point]
 

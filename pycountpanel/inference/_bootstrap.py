@@ -16,7 +16,7 @@ from pycountpanel._errors import (
     check_level,
     warn,
 )
-from pycountpanel._parallel import run_batches, stream
+from pycountpanel._parallel import in_batches, run_batches, stream
 from pycountpanel._types import Floats, Ints
 from pycountpanel.estimators._methods import Problem, estimate
 from pycountpanel.inference._covariance import covariance
@@ -45,6 +45,7 @@ class _Resampled:
 class _ResampledMoments:
     def __init__(self, base: Moments, drawn: Ints, centre: Floats) -> None:
         self._base, self._drawn, self._centre = base, drawn, centre
+        self.n_moments = base.n_moments
         self._totals: Floats | None = None
 
     def totals(self, weights: Floats | None = None) -> Floats:
@@ -65,7 +66,7 @@ class _ResampledMoments:
     def by_group(self) -> Iterator[Contributions]:
         for part in self._base.by_group():
             own = slice(*np.searchsorted(self._drawn, [part.groups.start, part.groups.stop]))
-            g = part.full(len(self._centre)).take(self._drawn[own] - part.groups.start, axis=1)
+            g = part.full(self.n_moments).take(self._drawn[own] - part.groups.start, axis=1)
             yield Contributions(own, slice(None), g - self._centre[:, None])
 
 
@@ -137,7 +138,7 @@ def bootstrap(
     centre = original.moments.totals()[:, 0] / fit.system.n_groups
     problem = replace(fit.problem, starts=[original.theta])
     work = partial(_resample, problem, original.method, centre, seed)
-    batches = [range(j, min(j + _BATCH, replications)) for j in range(0, replications, _BATCH)]
+    batches = in_batches(replications, _BATCH)
     ended = run_batches(work, batches, n_jobs=n_jobs, progress=progress, label="Bootstrap")
     outcomes = [one for _, batch in sorted(ended, key=lambda pair: pair[0].start) for one in batch]
     failures = Counter(outcome for outcome in outcomes if isinstance(outcome, str))

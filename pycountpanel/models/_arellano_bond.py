@@ -80,25 +80,20 @@ class ArellanoBond(MomentModel):
         instrument_list = self._period_constants() + listed
         self._assemble([inputs.equation("difference", first_difference, instrument_list)])
 
-    def _reads_outcome(self, uses: frozenset[tuple[str, int]]) -> bool:
-        return bool({name for name, _ in uses} & {name for name, _ in self._y.uses})
-
     def _default_starts(self) -> list[Floats]:
         return [np.zeros(len(self._coefficients))]
 
     def _effects(self, theta: Floats) -> Floats:
-        left = self._y.values - self._x.index(self._table, theta)
-        seen = ~np.isnan(left)
-        return self._table.unit_sums(np.where(seen, left, 0.0)) / self._table.unit_sums(seen)
+        return self._table.unit_means(self._y.values - self._x.index(self._table, theta))
 
     def _mean(self, theta: Floats, table: Table) -> Floats:
-        return self._x.index(table, theta) + self._effects_on(theta, table)
+        return self._x.index(table, theta) + self._effects_on(self._effects(theta), table)
 
     def _r_request(self) -> Request:
         x, options = self._x, self._options
         settings = {
             "moments": "difference",
-            "constant": bool(options["constant"] or options["time_effects"]),
+            "constant": self._has_period_constants,
             "collapse": options["collapse"],
         }
         exogenous = [column for column in x.regressors if not self._reads_outcome(column.uses)]

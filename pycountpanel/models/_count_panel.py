@@ -255,7 +255,7 @@ class CountPanel(FeedbackModel):
         options = self._options
         return self._request(
             options["moments"],
-            constant=bool(options["constant"] or options["time_effects"]),
+            constant=self._has_period_constants,
             collapse=options["collapse"],
             demean=self._demean,
             dispersion=math.nan if self._k is None else self._k,

@@ -95,7 +95,7 @@ class FeedbackModel(MomentModel):
         return Inputs(self._table, inputs | more, len(self._coefficients))
 
     def _warn_if_outcome_in_regressors(self, assumer: str) -> None:
-        if {name for name, _ in self._x.uses} & {name for name, _ in self._y.uses}:
+        if self._reads_outcome(self._x.uses):
             self._notes.warn(
                 f"A regressor is a function of {self._y.name}, so it is not strictly exogenous, as "
                 f"{assumer} assumes. Use CountPanel with moments='qd'.",
@@ -119,7 +119,9 @@ class FeedbackModel(MomentModel):
 
     def _mean(self, theta: Floats, table: Table) -> Floats:
         feedback, mu = self._feedback_and_mu(theta, table)
-        return feedback + (self._effects_on(theta, table) * mu if self._has_unit_effect else mu)
+        if not self._has_unit_effect:
+            return feedback + mu
+        return feedback + self._effects_on(self._effects(theta), table) * mu
 
     def _request(self, moments: str, **settings: Any) -> Request:
         return Request(

@@ -168,16 +168,19 @@ class FixedEffectsZIP(MomentModel):
         return self._zero_share(theta)[1]
 
     def _mean(self, theta: Floats, table: Table) -> Floats:
-        logit = self._w.index(table, theta[len(self._x.columns) :]) + self._zero_share(theta)[0]
+        intercept, effects = self._zero_share(theta)
+        logit = self._w.index(table, theta[len(self._x.columns) :]) + intercept
         return (
-            expit(-logit) * self._effects_on(theta, table) * np.exp(self._count_index(theta, table))
+            expit(-logit)
+            * self._effects_on(effects, table)
+            * np.exp(self._count_index(theta, table))
         )
 
     def _r_request(self) -> Request:
         options = self._options
         settings = {
             "moments": options["moments"],
-            "constant": bool(options["constant"] or options["time_effects"]),
+            "constant": self._has_period_constants,
             "collapse": options["collapse"],
         }
         return zip_request(self._table, self._y, self._x, self._w, self._listed, settings)

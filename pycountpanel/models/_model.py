@@ -1,7 +1,7 @@
 """What every model shares: its table, outcome, sample accounting and predictions."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -74,6 +74,9 @@ class Model(ABC):
 
     def _outcome_on(self, table: Table) -> Column:
         return single_column(self._outcome_term, table, self._table.names)
+
+    def _reads_outcome(self, uses: Iterable[tuple[str, int]]) -> bool:
+        return bool({name for name, _ in uses} & {name for name, _ in self._y.uses})
 
     def _check_counts(self, whole_for: str | None = None) -> None:
         y, name = self._y.values, self._y.name
@@ -263,8 +266,8 @@ class Model(ABC):
         with np.errstate(all="ignore"):
             return pd.Series(self._effects(theta), self._table.unit_labels, name="unit_effect")
 
-    def _effects_on(self, theta: Floats, table: Table) -> Floats:
-        effects = self._effects(theta)
+    def _effects_on(self, effects: Floats, table: Table) -> Floats:
+        """The fitted units' effects, on each of the table's rows."""
         if table is not self._table:
             known = self._table.unit_labels.get_indexer(table.unit_labels)
             if (known < 0).any():

@@ -61,10 +61,14 @@ class MomentModel(Model):
         self._columns_read |= {name for one in self._listed for name, _ in one.column.uses}
         return list(self._listed)
 
+    @property
+    def _has_period_constants(self) -> bool:
+        return bool(self._options["constant"] or self._options["time_effects"])
+
     def _period_constants(self) -> list[Instrument]:
+        if not self._has_period_constants:
+            return []
         if not self._options["constant"]:
-            if not self._options["time_effects"]:
-                return []
             self._notes.warn(
                 "constant=False is ignored: time effects need the period constants as their "
                 "instruments.",

@@ -175,9 +175,7 @@ class PresampleMean(_LevelModel):
             raise DataError(f"presample_until must leave periods on both sides. {span}")
         early = table.period <= table.calendar.steps[count - 1]
         self._excluded["in the pre-sample"] = early
-        seen = early & ~np.isnan(self._y.values)
-        with np.errstate(invalid="ignore"):
-            return table.unit_sums(np.where(seen, self._y.values, 0.0)) / table.unit_sums(seen)
+        return table.unit_means(np.where(early, self._y.values, np.nan))
 
     def _presample_columns(self, table: Table) -> list[Column]:
         own = table is self._table

@@ -8,6 +8,7 @@ from pycountpanel._types import Floats
 from pycountpanel.models._feedback_model import FeedbackModel
 from pycountpanel.models._model import Index
 from pycountpanel.moments._mean_scaled import mean_scaled_equation, rows_with_company
+from pycountpanel.panel._design import Column
 from pycountpanel.panel._instruments import Instrument
 from pycountpanel.panel._screening import Variation, screen
 from pycountpanel.rengine._request import Request
@@ -61,10 +62,10 @@ class WithinPoisson(FeedbackModel):
             listed = [Instrument(column) for column in (*self._lags, *x.regressors)]
         else:
             # Residuals sum to zero in each unit, so only an instrument's changes count.
-            plain = {id(one): one.column for one in listed if not one.by_period}
-            filled = [type(c)(c.name, np.nan_to_num(c.values)) for c in plain.values()]
+            plain = [one.column for one in listed if not one.by_period]
+            filled = [Column(column.name, np.nan_to_num(column.values)) for column in plain]
             kept = {c.name for c in screen(filled, variation, self._notes, "instrument")[0]}
-            listed = [one for one in listed if id(one) not in plain or one.column.name in kept]
+            listed = [one for one in listed if one.by_period or one.column.name in kept]
             self._listed = list(listed)
         listed += [Instrument(column) for column in x.time_columns]
         self._assemble([mean_scaled_equation(self._inputs(), self._usable, listed, forward=False)])

@@ -26,6 +26,9 @@ class Contributions(NamedTuple):
 class Moments(Protocol):
     """The moments at one theta. A group is a unit, or a cluster of units."""
 
+    @property
+    def n_moments(self) -> int: ...
+
     def totals(self, weights: Floats | None = None) -> Floats:
         """Moments by (1 + parameters): the sum of g over groups, then of its derivatives."""
 
@@ -48,7 +51,7 @@ class Stack:
 
     def __init__(self, moments: Moments) -> None:
         self._parts = list(moments.by_group())
-        self.n_moments, self.n_groups = len(moments.totals()), self._parts[-1].groups.stop
+        self.n_moments, self.n_groups = moments.n_moments, self._parts[-1].groups.stop
 
     def project(self, direction: Floats) -> Floats:
         return np.concatenate([direction[own] @ g for _, own, g in self._parts])
@@ -76,10 +79,10 @@ def _sum_of_squares(parts: Iterable[Contributions], n_moments: int) -> Floats:
 
 def outer_product(moments: Moments) -> Floats:
     """The sum of g g' over groups."""
-    return _sum_of_squares(moments.by_group(), len(moments.totals()))
+    return _sum_of_squares(moments.by_group(), moments.n_moments)
 
 
 def all_groups(moments: Moments) -> Floats:
     """Moments by groups."""
-    parts = [part.full(len(moments.totals())) for part in moments.by_group()]
+    parts = [part.full(moments.n_moments) for part in moments.by_group()]
     return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)

@@ -115,6 +115,7 @@ class Evaluation:
 
     def __init__(self, system: System, theta: Floats) -> None:
         self.system, self._theta = system, theta
+        self.n_moments = system.n_moments
         self._residuals: dict[Block, Floats] = {}
         self._by_group: list[Contributions] | None = None
         self._totals: Floats | None = None
@@ -183,7 +184,7 @@ class Evaluation:
             residual = self.residuals(block)[0]
             for piece in block.pieces:
                 rows = piece.columns if every else np.searchsorted(chunk.moments, piece.columns)
-                if isinstance(piece.units, slice) and piece.own == len(rows) > 0:
+                if isinstance(piece.units, slice) and isinstance(piece.place, slice):
                     np.multiply(piece.z, residual[piece.rows], out=g[rows[0] : rows[-1] + 1])
                     continue
                 products = piece.z * residual[piece.rows]

@@ -245,6 +245,12 @@ class Table:
         kind = np.int64 if values.dtype == bool else float
         return np.add.reduceat(values, self.unit_starts[:-1], dtype=kind)
 
+    def unit_means(self, values: Floats) -> Floats:
+        """Each unit's mean of the values that are not missing; NaN if it has none."""
+        seen = ~np.isnan(values)
+        with np.errstate(invalid="ignore"):
+            return self.unit_sums(np.where(seen, values, 0.0)) / self.unit_sums(seen)
+
     def units_with(self, mask: Mask) -> Mask:
         return np.logical_or.reduceat(mask, self.unit_starts[:-1])
 

@@ -11,7 +11,7 @@ import pandas as pd
 
 from pycountpanel._documents import plain
 from pycountpanel._errors import SpecificationError, check_count
-from pycountpanel._parallel import run_batches, stream
+from pycountpanel._parallel import in_batches, run_batches, stream
 from pycountpanel.results._result import Result
 from pycountpanel.simulate._fingerprint import describe
 from pycountpanel.simulate._outcomes import MonteCarlo
@@ -71,7 +71,7 @@ def monte_carlo(
     if store:
         store.open(settings)
         finished = store.replications()
-    batches = [range(j, min(j + _BATCH, replications)) for j in range(0, replications, _BATCH)]
+    batches = in_batches(replications, _BATCH)
     batches = [batch for batch in batches if any(number not in finished for number in batch)]
     work, done = partial(_run_batch, draw, estimators, seed), replications - sum(map(len, batches))
     for batch, outcomes in run_batches(

@@ -12,6 +12,8 @@ columns_of <- function(terms, data) {
   lapply(seq_len(ncol(design)), function(j) design[, j])
 }
 
+errors <- function(found) sqrt(diag(matrix(found$vcov, length(found$theta))))
+
 with_presample_mean <- function(data, last) {
   early <- data$period <= last
   means <- tapply(data$y[early], data$unit[early], mean)[as.character(data$unit)]
@@ -40,7 +42,6 @@ moment_case <- function(case, data) {
   ))
   fit <- function(vcov) fit_moments(spec, case$method, vcov, case$first_weight, list(case$start))
   robust <- fit("robust")
-  errors <- function(found) sqrt(diag(matrix(found$vcov, length(found$theta))))
   list(
     estimate = robust$theta, robust = errors(robust),
     classical = errors(if (case$method %in% c("twostep", "iterated")) fit("classical") else robust),
@@ -55,7 +56,6 @@ zip_case <- function(case, data) {
     x = c(ones, columns_of(case$x, data)), w = c(ones, columns_of(case$w, data))
   )
   fit <- fit_zip(spec, "classical")
-  errors <- function(found) sqrt(diag(matrix(found$vcov, length(found$theta))))
   list(
     estimate = fit$theta, classical = errors(fit), robust = errors(fit_zip(spec, "robust")),
     statistics = list(`log-likelihood` = fit$loglik), converged = fit$converged

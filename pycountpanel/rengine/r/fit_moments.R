@@ -109,17 +109,20 @@ gel_step <- function(model, start, method) {
   })
 }
 
+sensitivity <- function(model, theta, weight) {
+  slopes <- jacobian(model, theta)
+  inverse(crossprod(slopes, weight %*% slopes)) %*% crossprod(slopes, weight)
+}
+
 # Windmeijer (2002), (5.1) and (5.2), and Windmeijer (2005).
 sandwich_vcov <- function(model, theta, weight) {
-  slopes <- jacobian(model, theta)
-  influence <- inverse(crossprod(slopes, weight %*% slopes)) %*% crossprod(slopes, weight)
+  influence <- sensitivity(model, theta, weight)
   g <- model$moments(theta)
   crossprod(g %*% t(influence)) / nrow(g)^2
 }
 
 weight_effect <- function(model, theta, earlier, weight) {
-  slopes <- jacobian(model, theta)
-  influence <- inverse(crossprod(slopes, weight %*% slopes)) %*% crossprod(slopes, weight)
+  influence <- sensitivity(model, theta, weight)
   g <- model$moments(earlier)
   weighted_mean <- weight %*% colMeans(model$moments(theta))
   do.call(cbind, lapply(model$slopes(earlier), function(slope) {
