@@ -1,7 +1,9 @@
 """Start R through rpy2, and call this package's R functions with values as objects."""
 
 import logging
-from collections.abc import Mapping
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from functools import cache
 from importlib import metadata
 from pathlib import Path
@@ -14,6 +16,20 @@ from pycountpanel._errors import CountPanelError, MissingDependencyError
 _INSTALL_RPY2 = (
     'In the pycountpanel checkout, run: pip install ".[r]" (rpy2 3.5.17 works on R 4.2).'
 )
+
+
+@contextmanager
+def _library_path_kept() -> Iterator[None]:
+    """rpy2 puts the system's libraries first for child processes, and a Python worker from pyenv
+    would then load the system's libpython and fail to start.
+    """
+    before = os.environ.get("LD_LIBRARY_PATH")
+    try:
+        yield
+    finally:
+        os.environ.pop("LD_LIBRARY_PATH", None)
+        if before is not None:
+            os.environ["LD_LIBRARY_PATH"] = before
 
 
 @cache
@@ -31,7 +47,8 @@ def _rpy2() -> Any:
             "run: apt-get install r-base r-cran-gmm r-cran-pscl"
         )
     try:
-        from rpy2 import robjects
+        with _library_path_kept():
+            from rpy2 import robjects
     except Exception as error:  # an rpy2 built for another R fails in many ways
         raise MissingDependencyError(
             f"rpy2 {version} does not work with the R in {home} ({error}). {_INSTALL_RPY2}"

@@ -65,6 +65,17 @@ def test_r_gives_the_usual_result_and_names_stay_data(patents, tmp_path):
 
 
 @pytest.mark.r
+@pytest.mark.parametrize("path", [None, "/opt/libraries"])
+def test_starting_r_leaves_the_library_path_of_later_workers_alone(path):
+    fit = "cp.IVPoisson('y ~ x', cp.simulate.Feedback(50).draw(0)).fit(engine='r')"
+    code = f"import os, pycountpanel as cp; {fit}; print(os.environ.get('LD_LIBRARY_PATH'))"
+    variables = {name: value for name, value in os.environ.items() if name != "LD_LIBRARY_PATH"}
+    variables |= {"LD_LIBRARY_PATH": path} if path else {}
+    printed = subprocess.check_output([sys.executable, "-c", code], env=variables, text=True)
+    assert printed.strip() == str(path)
+
+
+@pytest.mark.r
 def test_a_missing_r_package_is_named():
     with pytest.raises(cp.MissingDependencyError, match=r'install.packages\("absent"\)'):
         _session.call("fit_zip", ["absent"])
