@@ -1,6 +1,7 @@
 """Open what was saved: a result's file, or a Monte Carlo run's folder."""
 
 import os
+from inspect import signature
 from pathlib import Path
 from typing import Any
 
@@ -32,8 +33,13 @@ def restore(document: Any, source: object, data: Any = None) -> Result:
     if data is None:
         return Result(stored)
     about, estimates = stored.description, stored.estimates
-    if about.model not in MODELS:
+    if not isinstance(about.model, str) or about.model not in MODELS:
         raise DataError(f"{source} names the unknown model {about.model!r}.")
+    try:
+        signature(MODELS[about.model]).bind(about.formula, data, **about.options)
+        signature(MODELS[about.model].fit).bind(None, **estimates.options)
+    except TypeError as error:
+        raise DataError(f"{source} is damaged: {error}.") from None
     with silenced():
         model = MODELS[about.model](about.formula, data, **about.options)
         if model._data_hash != stored.data_hash:

@@ -11,6 +11,7 @@ import pandas as pd
 from pycountpanel._errors import AssumptionWarning, DataError, listing, suggestion, warn
 from pycountpanel.expend._runfile import RunFile
 from pycountpanel.files._read import SUFFIXES, read_table
+from pycountpanel.formula._tokens import quote
 
 
 @dataclass(frozen=True)
@@ -138,6 +139,10 @@ def _term(name: str, lag: int) -> str:
     return f"lag({name}, {lag})" if lag else name
 
 
+def _code(name: str, lag: int) -> str:
+    return _term(quote(name), lag)
+
+
 def _label(name: str, *lags: int) -> str:
     return "_".join([name.upper(), *map(str, lags)])
 
@@ -191,12 +196,13 @@ def translate(
     def end(lag: int) -> str:
         return "" if abs(lag) >= 99 else str(lag)
 
-    instruments = [f"gmm({name}, {end(low)}:{end(high)})" for name, low, high in sequential]
-    instruments += [_term(*one) for one in plain]
+    instruments = [f"gmm({quote(name)}, {end(low)}:{end(high)})" for name, low, high in sequential]
+    instruments += [_code(*one) for one in plain]
     if index and kind < 2 and run.switch("timez") and not run.switch("timedum"):
-        instruments.append(f"C({index[1]})")
+        instruments.append(f"C({quote(index[1])})")
     centred = kind == 0 and run.switch("devvar")
     terms = [f"center({_term(*one)})" if centred else _term(*one) for one in regressors]
+    codes = [f"center({_code(*one)})" if centred else _code(*one) for one in regressors]
     gammas = [_term(y, lag) for lag in range(1, order + 1)]
     start: dict[str, float] = {}
     if run.switch("sval"):
@@ -215,7 +221,7 @@ def translate(
     return Plan(
         heading,
         model,
-        f"{y} ~ {' + '.join(terms) or 1}",
+        f"{quote(y)} ~ {' + '.join(codes) or 1}",
         given.data,
         options | {"burn_in": lagl},
         start,

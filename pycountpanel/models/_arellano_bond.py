@@ -14,8 +14,8 @@ from pycountpanel.models._moment_model import MomentModel
 from pycountpanel.moments._inputs import Inputs, LinearInput
 from pycountpanel.moments._levels import first_difference
 from pycountpanel.panel._instruments import Instrument, difference, warn_if_too_recent
+from pycountpanel.panel._new_rows import Rows
 from pycountpanel.panel._screening import Variation
-from pycountpanel.panel._table import Table
 from pycountpanel.rengine._request import Request
 
 
@@ -47,7 +47,7 @@ class ArellanoBond(MomentModel):
         options = {"instruments": instruments, "constant": constant, "collapse": collapse}
         super().__init__(formula, data, index, options | {"time_effects": time_effects})
         table, y = self._table, self._y
-        self._x = x = LinearPart(self._parts[0], table, has_intercept=False)
+        self._x = x = LinearPart(self._parts[0], self._evaluator, has_intercept=False)
         self._linear_parts = [x]
         self._usable = usable = x.present & ~np.isnan(y.values)
         rows = usable & table.one_period_back(usable)
@@ -55,10 +55,12 @@ class ArellanoBond(MomentModel):
         if time_effects:
             x.add_time_effects(rows, paired=True, cumulative=False)
         x.settle(Variation.between_periods(rows), self._notes)
+        own, own_lag = y.source
         self._set_coefficients(
             [
-                replace(c, role="feedback") if c.variable == y.name and c.lag > 0 else c
-                for c in x.coefficients("linear")
+                replace(c, role="feedback", lag=lag) if source.key == own.key and lag > 0 else c
+                for c, column in zip(x.coefficients("linear"), x.columns)
+                for source, lag in [(column.source[0], column.source[1] - own_lag)]
             ]
         )
         spread = float(np.std(np.diff(y.values)[rows[1:]])) or 1.0
@@ -84,10 +86,10 @@ class ArellanoBond(MomentModel):
         return [np.zeros(len(self._coefficients))]
 
     def _effects(self, theta: Floats) -> Floats:
-        return self._table.unit_means(self._y.values - self._x.index(self._table, theta))
+        return self._table.unit_means(self._y.values - self._x.index(self._fitted_rows, theta))
 
-    def _mean(self, theta: Floats, table: Table) -> Floats:
-        return self._x.index(table, theta) + self._effects_on(self._effects(theta), table)
+    def _mean(self, theta: Floats, rows: Rows) -> Floats:
+        return self._x.index(rows, theta) + rows.of_units(self._effects(theta))
 
     def _r_request(self) -> Request:
         x, options = self._x, self._options

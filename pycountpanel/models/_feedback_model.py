@@ -19,16 +19,14 @@ from pycountpanel.models._linear_part import LinearPart
 from pycountpanel.models._moment_model import MomentModel
 from pycountpanel.moments._inputs import Inputs, LinearInput
 from pycountpanel.panel._design import Column
+from pycountpanel.panel._new_rows import Rows
 from pycountpanel.panel._screening import Variation, warn_of_separation
-from pycountpanel.panel._table import Table
 from pycountpanel.rengine._request import Request
 from pycountpanel.results._record import Coefficient
 
 
 class FeedbackModel(MomentModel):
-    _has_unit_effect = True
-
-    def _read(self, more: Callable[[Table], list[Column]] | None = None) -> None:
+    def _read(self, more: Callable[[Rows], list[Column]] | None = None) -> None:
         """Evaluate the lags and regressors, and find the rows that have them all."""
         table, y, options = self._table, self._y, self._options
         order, burn_in = options["feedback"], options.get("burn_in", 0)
@@ -46,7 +44,7 @@ class FeedbackModel(MomentModel):
             for j in range(1, order + 1)
         ]
         self._x = LinearPart(
-            self._parts[0], table, has_intercept=not self._has_unit_effect, more=more
+            self._parts[0], self._evaluator, has_intercept=not self._has_unit_effect, more=more
         )
         self._linear_parts = [self._x]
         if burn_in:
@@ -102,26 +100,27 @@ class FeedbackModel(MomentModel):
                 AssumptionWarning,
             )
 
-    def _feedback_and_mu(self, theta: Floats, table: Table) -> tuple[Floats, Floats]:
-        y = self._y if table is self._table else self._outcome_on(table)
+    def _feedback_and_mu(self, theta: Floats, rows: Rows) -> tuple[Floats, Floats]:
+        table = rows.evaluator.table
+        y = self._y.on(rows.evaluator) if rows.is_new and self._lags else self._y.values
         feedback = np.zeros(table.n_rows)
         for lag, gamma in enumerate(theta[: len(self._lags)], 1):
-            feedback += gamma * table.shift(y.values, lag)
-        return feedback, np.exp(self._x.index(table, theta[self._beta]))
+            feedback += gamma * table.shift(y, lag)
+        return feedback, np.exp(self._x.index(rows, theta[self._beta]))
 
     def _effects(self, theta: Floats) -> Floats:
         if not self._has_unit_effect:
             return super()._effects(theta)
-        feedback, mu = self._feedback_and_mu(theta, self._table)
+        feedback, mu = self._feedback_and_mu(theta, self._fitted_rows)
         rows = self._usable & ~np.isnan(mu)
         u, mu = (np.where(rows, values, 0.0) for values in (self._y.values - feedback, mu))
         return np.maximum(self._table.unit_sums(u) / self._table.unit_sums(mu), 0.0)
 
-    def _mean(self, theta: Floats, table: Table) -> Floats:
-        feedback, mu = self._feedback_and_mu(theta, table)
+    def _mean(self, theta: Floats, rows: Rows) -> Floats:
+        feedback, mu = self._feedback_and_mu(theta, rows)
         if not self._has_unit_effect:
             return feedback + mu
-        return feedback + self._effects_on(self._effects(theta), table) * mu
+        return feedback + rows.of_units(self._effects(theta)) * mu
 
     def _request(self, moments: str, **settings: Any) -> Request:
         return Request(

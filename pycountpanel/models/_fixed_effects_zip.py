@@ -15,8 +15,8 @@ from pycountpanel.models._zip_parts import settle_parts, zip_parts, zip_request
 from pycountpanel.moments._inputs import Inputs, LinearInput
 from pycountpanel.moments._zero_inflated import phi, psi
 from pycountpanel.panel._instruments import Instrument, difference, lags_of, warn_if_too_recent
+from pycountpanel.panel._new_rows import Rows
 from pycountpanel.panel._screening import Variation
-from pycountpanel.panel._table import Table
 from pycountpanel.rengine._request import Request
 
 _RESIDUALS = {"phi": phi, "psi": psi}
@@ -58,7 +58,7 @@ class FixedEffectsZIP(MomentModel):
         self._check_counts("FixedEffectsZIP")
         table, y = self._table, self._y.values
         self._x, self._w = x, w = self._linear_parts = zip_parts(
-            self._parts, table, has_intercept=False
+            self._parts, self._evaluator, has_intercept=False
         )
         self._usable = usable = x.present & w.present & ~np.isnan(y)
         pairs = usable & table.one_period_back(usable)
@@ -104,14 +104,14 @@ class FixedEffectsZIP(MomentModel):
         by_period, is_phi = not self._options["collapse"], self._options["moments"] == "phi"
         listed = self._listed_instruments(collapse=not by_period)
         if listed is None:
-            changing = {column.name: column for column in (w + x if is_phi else w)}
+            changing = {column.key: column for column in (w + x if is_phi else w)}
             listed = [Instrument(difference(c, table), 0, 0, by_period) for c in changing.values()]
             listed += [] if is_phi else lags_of(x, 1, None, by_period=by_period)
         else:
             why = "The residual contains that value's shock, so the moment is invalid."
             warn_if_too_recent(listed, [self._y], 2, why, self._notes)
             why = "That is valid only if it does not respond to the shocks of the pair."
-            only_count = [c for c in x if c.name not in {column.name for column in w}]
+            only_count = [c for c in x if c.key not in {column.key for column in w}]
             warn_if_too_recent(listed, only_count, 0 if is_phi else 1, why, self._notes)
             warn_if_too_recent(listed, w, 0, why, self._notes)
         return self._period_constants() + listed
@@ -145,7 +145,10 @@ class FixedEffectsZIP(MomentModel):
         from scipy.optimize import brentq
 
         table, rows, split = self._table, self._usable, len(self._x.columns)
-        mu, logit = np.exp(self._count_index(theta, table)), self._w.index(table, theta[split:])
+        mu, logit = (
+            np.exp(self._count_index(theta, self._fitted_rows)),
+            self._w.index(self._fitted_rows, theta[split:]),
+        )
         rows = rows & ~np.isnan(mu)
         centre, totals = np.mean(logit[rows]), table.unit_sums(np.where(rows, self._y.values, 0.0))
 
@@ -160,21 +163,17 @@ class FixedEffectsZIP(MomentModel):
         intercept = float(brentq(surplus, low, high)) if surplus(low) > 0 > surplus(high) else low
         return intercept, effects(intercept)
 
-    def _count_index(self, theta: Floats, table: Table) -> Floats:
+    def _count_index(self, theta: Floats, rows: Rows) -> Floats:
         beta = theta[: len(self._x.columns)]
-        return self._x.index(table, beta) - np.nanmean(self._x.index(self._table, beta))
+        return self._x.index(rows, beta) - np.nanmean(self._x.index(self._fitted_rows, beta))
 
     def _effects(self, theta: Floats) -> Floats:
         return self._zero_share(theta)[1]
 
-    def _mean(self, theta: Floats, table: Table) -> Floats:
+    def _mean(self, theta: Floats, rows: Rows) -> Floats:
         intercept, effects = self._zero_share(theta)
-        logit = self._w.index(table, theta[len(self._x.columns) :]) + intercept
-        return (
-            expit(-logit)
-            * self._effects_on(effects, table)
-            * np.exp(self._count_index(theta, table))
-        )
+        logit = self._w.index(rows, theta[len(self._x.columns) :]) + intercept
+        return expit(-logit) * rows.of_units(effects) * np.exp(self._count_index(theta, rows))
 
     def _r_request(self) -> Request:
         options = self._options

@@ -1,16 +1,19 @@
 """The right side of a formula as one linear index: regressors, time effects and an offset."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 
 from pycountpanel._errors import DataError, DataWarning, Notes, warn
 from pycountpanel._linalg import whitening_basis
 from pycountpanel._types import Floats, Ints, Mask
+from pycountpanel.formula._expression import Uses
+from pycountpanel.formula._terms import Part
 from pycountpanel.moments._inputs import LinearInput
-from pycountpanel.panel._design import Column, Design, single_column
-from pycountpanel.panel._formula import Part
+from pycountpanel.panel._design import Column, columns_of, single_column
+from pycountpanel.panel._evaluator import Evaluator
 from pycountpanel.panel._limits import check_memory
+from pycountpanel.panel._new_rows import Rows
 from pycountpanel.panel._screening import INTERCEPT, Variation, screen
 from pycountpanel.panel._table import Table
 from pycountpanel.results._record import Coefficient
@@ -20,17 +23,19 @@ class LinearPart:
     def __init__(
         self,
         part: Part,
-        table: Table,
+        evaluator: Evaluator,
         *,
         has_intercept: bool,
-        more: Callable[[Table], list[Column]] | None = None,
+        more: Callable[[Rows], list[Column]] | None = None,
     ) -> None:
         """Without `has_intercept` a unit effect stands in for the intercept."""
+        table = evaluator.table
         self._part, self._table, self._more = part, table, more
         self._intercept = has_intercept and part.intercept
         self._has_base = part.intercept or not has_intercept
-        self._design = Design(part.terms, table.names, self._has_base)
-        self.regressors, self.offset = self._evaluate(table)
+        self.regressors = columns_of(part.terms, evaluator, self._has_base)
+        self.regressors += more(Rows.fitted(evaluator)) if more else []
+        self.offset = self._offset(evaluator)
         self.uses = {use for term in (*part.terms, *part.offsets) for use in term.uses}
         self.present: Mask = np.ones(table.n_rows, dtype=bool)
         for name, values in [
@@ -51,10 +56,19 @@ class LinearPart:
         self._centre: Floats | None = None
         self._offset_centre = 0.0
 
-    def _evaluate(self, table: Table) -> tuple[list[Column], Floats | float]:
-        columns = self._design.columns(table) + (self._more(table) if self._more else [])
-        offsets = [single_column(t, table, self._table.names).values for t in self._part.offsets]
-        return columns, sum(offsets) if offsets else 0.0
+    def _offset(self, evaluator: Evaluator) -> Floats | float:
+        offsets = [single_column(term, evaluator).values for term in self._part.offsets]
+        return sum(offsets) if offsets else 0.0
+
+    @property
+    def needs(self) -> Uses:
+        """What a prediction reads."""
+        uses = [column.uses for column in self.columns] + [t.uses for t in self._part.offsets]
+        return frozenset().union(*uses)
+
+    @property
+    def has_time_effects(self) -> bool:
+        return bool(len(self._covered))
 
     def add_time_effects(self, rows: Mask, *, paired: bool, cumulative: bool) -> None:
         """One effect per period but the first. A cumulative one is the change from the last.
@@ -139,28 +153,25 @@ class LinearPart:
             for c in self.columns
         ]
 
-    def index(self, table: Table, coefficients: Floats) -> Floats:
-        """The index on the fitted table, or on another one."""
-        columns: Sequence[Column] = self.columns
-        offset = self.offset
-        known = np.isin(table.period, self._covered)
-        if table is not self._table:
-            regressors, offset = self._evaluate(table)
-            period = self._fitted_periods(table)
-            by_name = [*self._intercept_column(table), *regressors, *self._time_dummies(period)]
-            columns = [{c.name: c for c in by_name}[column.name] for column in self.columns]
-            known = np.isin(period, self._covered)
+    def index(self, rows: Rows, coefficients: Floats) -> Floats:
+        """The index on the fitted rows, or on others."""
+        values, offset, period = [c.values for c in self.columns], self.offset, rows.period
+        table = rows.evaluator.table
+        if rows.is_new:
+            period, offset = self._known_periods(period), self._offset(rows.evaluator)
+            made = [*self._intercept_column(table), *self._time_dummies(period)]
+            by_name = {c.name: c.values for c in made + (self._more(rows) if self._more else [])}
+            values = [c.on(rows.evaluator) if c.pieces else by_name[c.name] for c in self.columns]
+        known = np.isin(period, self._covered)
         index = np.zeros(table.n_rows) + offset - self._offset_centre
-        for column, coefficient in zip(columns, coefficients):
-            index += coefficient * column.values
+        for column, coefficient in zip(values, coefficients):
+            index += coefficient * column
         if self._centre is not None:
             index -= self._centre @ coefficients
         return np.where(known, index, np.nan) if len(self._covered) else index
 
-    def _fitted_periods(self, table: Table) -> Ints:
-        """Each row's period in the fitted table's numbering; later ones count as the last."""
-        first = table.calendar.values.get_loc(self._table.calendar.values[0])
-        period = table.period - table.calendar.steps[first] if table.index else table.period
+    def _known_periods(self, period: Ints) -> Ints:
+        """Periods after the last time effect count as the last."""
         if len(self._covered) and (period > self._covered[-1]).any():
             last = self._table.calendar.label(self._covered[-1])
             warn(f"Periods after {last} have no time effect, and take that of {last}.", DataWarning)

@@ -20,11 +20,13 @@ from pycountpanel._errors import (
     warn,
 )
 from pycountpanel._types import Floats, Ints, Mask
+from pycountpanel.formula._parse import parse_formula, too_many_parts
 from pycountpanel.inference._covariance import KINDS
 from pycountpanel.models._linear_part import LinearPart
-from pycountpanel.models._new_data import with_history
-from pycountpanel.panel._design import Column, single_column
-from pycountpanel.panel._formula import expand_dot, parse_formula
+from pycountpanel.panel._design import single_column
+from pycountpanel.panel._evaluator import Evaluator
+from pycountpanel.panel._new_rows import Rows, new_rows
+from pycountpanel.panel._slopes import Slope, slopes_of
 from pycountpanel.panel._table import Table
 from pycountpanel.results._live import Values
 from pycountpanel.results._record import Coefficient, Description
@@ -35,6 +37,7 @@ Index = Sequence[str] | None
 class Model(ABC):
     _needs_index: ClassVar[bool] = True
     _max_parts: ClassVar[int] = 1
+    _has_unit_effect = True
     _residual_kind = "levels"
     # Why a row with all its inputs can still lack a residual.
     _unpaired_cause = "with no usable period just before"
@@ -48,17 +51,16 @@ class Model(ABC):
 
     def __init__(self, formula: str, data: Any, index: Index, options: dict[str, Any]) -> None:
         self._table = table = Table(data, index, needs_index=self._needs_index)
-        formula = expand_dot(formula, table.names, table.index or ())
-        self._formula, self._options = formula, {"index": table.index, **options}
+        parsed = parse_formula(formula, table.names, table.index or ())
+        self._evaluator = Evaluator(table)
+        self._fitted_rows = Rows.fitted(self._evaluator)
+        self._formula, self._options = parsed.text, {"index": table.index, **options}
         self._notes, self._facts = Notes(), dict[str, str]()
         self._excluded: dict[str, Mask] = {}
-        self._outcome_term, self._parts = parse_formula(formula, table.names)
+        self._outcome_term, self._parts = parsed.outcome, parsed.parts
         if len(self._parts) > self._max_parts:
-            raise SpecificationError(
-                f"{formula!r} has too many parts. ZIP models take 'y ~ x | w'; other models take "
-                "'y ~ x', with any instruments in instruments=."
-            )
-        self._y = self._outcome_on(table)
+            raise too_many_parts(formula)
+        self._y = single_column(parsed.outcome, self._evaluator)
         self._columns_read = {name for name, _ in self._outcome_term.uses}
         if np.isnan(self._y.values).all():
             raise DataError(f"The outcome {self._y.name} is missing in every row.")
@@ -71,9 +73,6 @@ class Model(ABC):
     @property
     def param_names(self) -> list[str]:
         return [coefficient.name for coefficient in self._coefficients]
-
-    def _outcome_on(self, table: Table) -> Column:
-        return single_column(self._outcome_term, table, self._table.names)
 
     def _reads_outcome(self, uses: Iterable[tuple[str, int]]) -> bool:
         return bool({name for name, _ in uses} & {name for name, _ in self._y.uses})
@@ -256,8 +255,8 @@ class Model(ABC):
         return notes
 
     @abstractmethod
-    def _mean(self, theta: Floats, table: Table) -> Floats:
-        """The expected outcome on each of the table's rows."""
+    def _mean(self, theta: Floats, rows: Rows) -> Floats:
+        """The expected outcome on each of the rows."""
 
     def _effects(self, theta: Floats) -> Floats:
         raise SpecificationError(f"{type(self).__name__} has no unit effects.")
@@ -266,29 +265,26 @@ class Model(ABC):
         with np.errstate(all="ignore"):
             return pd.Series(self._effects(theta), self._table.unit_labels, name="unit_effect")
 
-    def _effects_on(self, effects: Floats, table: Table) -> Floats:
-        """The fitted units' effects, on each of the table's rows."""
-        if table is not self._table:
-            known = self._table.unit_labels.get_indexer(table.unit_labels)
-            if (known < 0).any():
-                warn(
-                    "The fit has no effect for the units "
-                    f"{listing(table.unit_labels[known < 0], 3)}"
-                    ", so their predictions are NaN.",
-                    DataWarning,
-                )
-            effects = np.where(known < 0, np.nan, effects[known])
-        return effects[table.unit]
-
     def _predict(self, theta: Floats, data: Any) -> pd.Series:
+        rows, parts = self._fitted_rows, self._linear_parts
+        if data is not None:
+            lags = range(1, self._options.get("feedback", 0) + 1)
+            uses = frozenset((name, at + lag) for name, at in self._y.uses for lag in lags)
+            rows = new_rows(
+                self._evaluator,
+                data,
+                uses.union(*(part.needs for part in parts)),
+                units=self._has_unit_effect or "presample" in self._options,
+                periods=any(part.has_time_effects for part in parts),
+            )
         with np.errstate(all="ignore"):
-            if data is None:
-                return self._table.to_caller(self._mean(theta, self._table), "predicted")
-            needed = {name for part in self._linear_parts for name, _ in part.uses}
-            outcome = {name for name, _ in self._outcome_term.uses}
-            table, labels = with_history(self._table, data, needed - outcome, outcome)
-            predicted = table.to_caller(self._mean(theta, table), "predicted")
-            return predicted.iloc[: len(labels)].set_axis(labels)
+            return rows.to_caller(self._mean(theta, rows), "predicted")
+
+    @cached_property
+    def _slopes(self) -> list[Slope]:
+        prefix = "count_" * (self._max_parts == 2)
+        columns = {prefix + c.name: c for c in self._linear_parts[0].regressors}
+        return slopes_of(columns, self._outcome_term, self._evaluator, self._usable)
 
     def _observed(self) -> pd.Series:
         return self._table.to_caller(self._y.values, self._y.name)

@@ -7,10 +7,12 @@ import numpy as np
 
 from pycountpanel._errors import SpecificationError, suggestion
 from pycountpanel._types import Mask
+from pycountpanel.formula._parse import parse_instruments
 from pycountpanel.moments._sets import FURTHER
 from pycountpanel.moments._system import Label
 from pycountpanel.panel import _instruments as instruments_of
-from pycountpanel.panel._formula import parse_instruments
+from pycountpanel.panel._design import Column
+from pycountpanel.panel._evaluator import Evaluator
 from pycountpanel.panel._table import Table
 
 
@@ -20,8 +22,13 @@ def label_text(label: Label, table: Table) -> str:
     return f"{label.residual}{period}: {variable}"
 
 
-def select_moments(group: Any, labels: Sequence[Label], table: Table) -> tuple[Mask, str]:
-    main = labels[0].residual
+def select_moments(
+    group: Any,
+    labels: Sequence[Label],
+    instruments: Sequence[instruments_of.Instrument],
+    evaluator: Evaluator,
+) -> tuple[Mask, str]:
+    main, table = labels[0].residual, evaluator.table
     if not isinstance(group, str):
         names = [label_text(label, table) for label in labels]
         for name in group:
@@ -38,18 +45,26 @@ def select_moments(group: Any, labels: Sequence[Label], table: Table) -> tuple[M
         what = "the moments of the constants"
     else:
         part = parse_instruments(group, table.names)
-        listed = instruments_of.evaluate(part, table, collapse=False)
-        chosen = [x.residual == main and any(_covers(one, x) for one in listed) for x in labels]
+        listed = instruments_of.evaluate(part, evaluator, collapse=False)
+        columns = {one.column.name: one.column for one in instruments}
+        chosen = [
+            x.residual == main and any(_covers(one, columns[x.variable], x.lag) for one in listed)
+            for x in labels
+        ]
         what = f"the moments of {group}"
     if not any(chosen):
         raise SpecificationError(f"{group!r} matches none of this model's `moment_names`.")
     return np.array(chosen), what
 
 
-def _covers(instrument: instruments_of.Instrument, label: Label) -> bool:
-    low, high = instrument.low, instrument.high
-    within = (low is None or label.lag >= low) and (high is None or label.lag <= high)
-    return within and label.variable == instrument.column.name
+def _covers(instrument: instruments_of.Instrument, column: Column, lag: int) -> bool:
+    """Whether `column` at `lag` is among the instrument's columns, in any spelling."""
+    wanted, low, high = instrument.column, instrument.low, instrument.high
+    if column.key != wanted.key:
+        if column.source[0].key != wanted.source[0].key:
+            return False
+        lag += column.source[1] - wanted.source[1]
+    return (low is None or lag >= low) and (high is None or lag <= high)
 
 
 def nested_moments(

@@ -27,6 +27,7 @@ from pycountpanel._types import Floats, Mask
 from pycountpanel.estimators._estimate import Estimate
 from pycountpanel.estimators._methods import METHOD_NAMES, Problem, estimate
 from pycountpanel.estimators._optimiser import Space
+from pycountpanel.formula._parse import parse_instruments
 from pycountpanel.inference._covariance import covariance
 from pycountpanel.inference._fitted import MomentFit
 from pycountpanel.models._model import Model
@@ -35,10 +36,9 @@ from pycountpanel.moments._assembly import Equation, assemble
 from pycountpanel.moments._interface import all_groups
 from pycountpanel.moments._system import Evaluation
 from pycountpanel.panel import _instruments as instruments_of
-from pycountpanel.panel._formula import parse_instruments
 from pycountpanel.panel._instruments import Instrument
 from pycountpanel.rengine._request import Request
-from pycountpanel.results._effects import largest_root
+from pycountpanel.results._effects import feedback_by_lag, largest_root
 from pycountpanel.results._live import Live, Values
 from pycountpanel.results._record import Estimates
 from pycountpanel.results._result import Result
@@ -57,7 +57,8 @@ class MomentModel(Model):
         part = parse_instruments(text, self._table.names)
         if part.sequential and self._table.index is None:
             raise SpecificationError("gmm() instruments need a panel. Give index=(unit, period).")
-        self._listed = instruments_of.evaluate(part, self._table, collapse=collapse)
+        instruments_of.warn_of_plm_spelling(part, self._y, self._table, self._notes)
+        self._listed = instruments_of.evaluate(part, self._evaluator, collapse=collapse)
         self._columns_read |= {name for one in self._listed for name, _ in one.column.uses}
         return list(self._listed)
 
@@ -107,6 +108,7 @@ class MomentModel(Model):
             )
 
     def _check_listed_instruments(self) -> None:
+        seen: set[str] = set()
         in_use = {label.variable for label in self._system.labels}
         for instrument in self._listed or ():
             column = instrument.column
@@ -115,7 +117,10 @@ class MomentModel(Model):
                 if column.name not in in_use and not reachable:
                     message = f"The panel is too short for the instrument {instrument}."
                     self._notes.warn(message, DataWarning)
+            elif column.source[1] > self._table.longest_lag and column.source[0].key in seen:
+                continue  # the far end of a range such as lag(y, 2:99)
             elif missing := int(np.isnan(column.values[self._equations[0].rows]).sum()):
+                seen.add(column.source[0].key)
                 message = (
                     f"The instrument {column.name} is missing in {missing:,} rows, where it "
                     "counts as zero."
@@ -244,7 +249,7 @@ class MomentModel(Model):
             return notes
         if not (fit.cov.diagonal() > 0).all():
             notes.warn("The covariance is singular: some standard errors are missing.", DataWarning)
-        if (root := largest_root(self._coefficients, found.theta)) >= 1:
+        if (root := largest_root(feedback_by_lag(self._coefficients, found.theta))) >= 1:
             notes.warn(
                 f"The estimated feedback is explosive: its largest root is {root:.3f}, "
                 "not below 1.",
@@ -288,7 +293,7 @@ class MomentModel(Model):
     def _select_moments(self, group: Any) -> tuple[Mask, str]:
         labels = self._system.labels
         if not isinstance(group, Model):
-            return select_moments(group, labels, self._table)
+            return select_moments(group, labels, self._equations[0].instruments, self._evaluator)
         if not isinstance(group, MomentModel) or not self._same_equation_and_data(group):
             raise SpecificationError("Nested fits need the same formula, feedback and data.")
         return nested_moments(labels, group._system.labels, self._table)

@@ -7,16 +7,16 @@ import pandas as pd
 
 from pycountpanel._errors import DataError, SpecificationError, check_choice
 from pycountpanel._types import Floats
+from pycountpanel.formula._parse import parse_instruments
 from pycountpanel.models._feedback_model import FeedbackModel
 from pycountpanel.models._model import Index
 from pycountpanel.models._poisson import constant_mean, poisson_start
 from pycountpanel.moments import _levels as levels
 from pycountpanel.panel._design import Column
-from pycountpanel.panel._formula import parse_instruments
 from pycountpanel.panel._instruments import Instrument, constant, near_zero
+from pycountpanel.panel._new_rows import Rows
 from pycountpanel.panel._periods import as_periods
 from pycountpanel.panel._screening import Variation
-from pycountpanel.panel._table import Table
 from pycountpanel.rengine._request import Request
 
 _RESIDUALS = {"additive": levels.additive, "multiplicative": levels.multiplicative}
@@ -138,7 +138,7 @@ class PresampleMean(_LevelModel):
             if presample is None
             else self._given_means(presample)
         )
-        self._means = pd.Series(means, table.unit_labels)
+        self._means = means
         self._excluded["with no pre-sample mean"] = np.isnan(means)[table.unit]
         if zero_presample == "drop":
             self._excluded["with a zero pre-sample mean"] = (means == 0)[table.unit]
@@ -177,12 +177,8 @@ class PresampleMean(_LevelModel):
         self._excluded["in the pre-sample"] = early
         return table.unit_means(np.where(early, self._y.values, np.nan))
 
-    def _presample_columns(self, table: Table) -> list[Column]:
-        own = table is self._table
-        means = (self._means if own else self._means.reindex(table.unit_labels)).to_numpy()
-        zero = means == 0
-        log = np.log(np.where(zero, 1.0 if self._has_dummy else np.nan, means))
-        columns = [Column("log(presample_mean)", log[table.unit])]
-        return (
-            columns + [Column("zero_presample", zero[table.unit].astype(float))] * self._has_dummy
-        )
+    def _presample_columns(self, rows: Rows) -> list[Column]:
+        zero = self._means == 0
+        log = np.log(np.where(zero, 1.0 if self._has_dummy else np.nan, self._means))
+        columns = [Column("log(presample_mean)", rows.of_units(log))]
+        return columns + [Column("zero_presample", rows.of_units(zero))] * self._has_dummy

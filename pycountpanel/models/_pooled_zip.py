@@ -14,8 +14,8 @@ from pycountpanel.models._model import Index, Model
 from pycountpanel.models._poisson import fit_poisson, poisson_start
 from pycountpanel.models._zip_parts import settle_parts, zip_parts, zip_request
 from pycountpanel.moments._likelihoods import ZipLikelihood
+from pycountpanel.panel._new_rows import Rows
 from pycountpanel.panel._screening import INTERCEPT, Variation
-from pycountpanel.panel._table import Table
 from pycountpanel.results._live import Live, Values
 from pycountpanel.results._record import Estimates
 from pycountpanel.results._result import Result
@@ -32,6 +32,7 @@ class PooledZIP(Model):
 
     _needs_index = False
     _max_parts = 2
+    _has_unit_effect = False
     _title = "Pooled zero-inflated Poisson"
 
     def __init__(self, formula: str, data: Any, *, index: Index = None) -> None:
@@ -39,7 +40,7 @@ class PooledZIP(Model):
         self._check_counts("PooledZIP")
         y = self._y.values
         self._x, self._w = x, w = self._linear_parts = zip_parts(
-            self._parts, self._table, has_intercept=True
+            self._parts, self._evaluator, has_intercept=True
         )
         self._sample = self._usable = usable = x.present & w.present & ~np.isnan(y)
         self._check_rows(usable, 1)
@@ -159,6 +160,6 @@ class PooledZIP(Model):
         ratio = 2 * (found.loglik + self._likelihood.log_factorials - poisson)
         return bool(ratio > -1.0 and chdtrc(len(self._w.columns), max(ratio, 0.0)) > 0.05)
 
-    def _mean(self, theta: Floats, table: Table) -> Floats:
+    def _mean(self, theta: Floats, rows: Rows) -> Floats:
         beta, delta = np.split(theta, [len(self._x.columns)])
-        return expit(-self._w.index(table, delta)) * np.exp(self._x.index(table, beta))
+        return expit(-self._w.index(rows, delta)) * np.exp(self._x.index(rows, beta))

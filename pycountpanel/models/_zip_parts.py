@@ -10,9 +10,10 @@ from pycountpanel._errors import Notes
 from pycountpanel._linalg import block_diagonal
 from pycountpanel._types import Mask
 from pycountpanel.estimators._optimiser import Space
+from pycountpanel.formula._terms import Part
 from pycountpanel.models._linear_part import LinearPart
 from pycountpanel.panel._design import Column
-from pycountpanel.panel._formula import Part
+from pycountpanel.panel._evaluator import Evaluator
 from pycountpanel.panel._instruments import Instrument
 from pycountpanel.panel._screening import Variation, warn_of_separation
 from pycountpanel.panel._table import Table
@@ -20,10 +21,12 @@ from pycountpanel.rengine._request import Request
 from pycountpanel.results._record import Coefficient
 
 
-def zip_parts(parts: Sequence[Part], table: Table, *, has_intercept: bool) -> list[LinearPart]:
+def zip_parts(
+    parts: Sequence[Part], evaluator: Evaluator, *, has_intercept: bool
+) -> list[LinearPart]:
     """Without `|` the zero part takes the count part's regressors, but not its exposure."""
     zero = parts[1] if len(parts) == 2 else replace(parts[0], offsets=())
-    return [LinearPart(part, table, has_intercept=has_intercept) for part in (parts[0], zero)]
+    return [LinearPart(part, evaluator, has_intercept=has_intercept) for part in (parts[0], zero)]
 
 
 def settle_parts(

@@ -18,10 +18,6 @@ from pycountpanel.panel._table import Table
 _CHUNK_ROWS = 45_000
 _CHUNK_MOMENT_CELLS = 4_000_000
 
-# glibc hands freed memory back to the system until it has seen one large block freed, and the page
-# faults that follow take a third of a mid-sized fit's time. This block is never touched.
-np.empty(30_000_000, dtype=np.uint8)
-
 
 @dataclass(frozen=True)
 class Cells:

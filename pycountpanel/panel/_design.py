@@ -1,170 +1,199 @@
-"""Evaluate a formula's terms on a table, one array per column."""
+"""Expand a formula's terms into columns."""
 
-import warnings
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import lru_cache, reduce
+from itertools import product
 
 import numpy as np
 import pandas as pd
-from formulaic import Formula, ModelSpec, model_matrix
-from formulaic.errors import FormulaicError
-from formulaic.transforms import stateful_transform
+from formulaic import Formula, model_matrix
 
 from pycountpanel._errors import CountPanelError, DataError, SpecificationError
-from pycountpanel._types import Floats, Mask
-from pycountpanel.panel._formula import MATH, PLACEHOLDER, Term, Uses, restore_names
-from pycountpanel.panel._limits import check_memory
-from pycountpanel.panel._table import Table
+from pycountpanel._types import Floats
+from pycountpanel.formula._expression import Expression, Uses
+from pycountpanel.formula._terms import Term
+from pycountpanel.panel._evaluator import Evaluator, Value
+from pycountpanel.panel._limits import MAX_CATEGORICAL_FACTORS, check_dummies, check_memory
+from pycountpanel.panel._values import Basis, Categories
+
+# The factors of a block of columns, each with whether it leaves one level out.
+_Block = tuple[tuple[int, bool], ...]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
+class Piece:
+    """One column of one factor."""
+
+    factor: Expression
+    suffix: str = ""
+    # For categories, the column's value at each level.
+    coding: Floats | None = None
+    # Whether the factor names a reference level, and whether this is that level's dummy.
+    names_reference: bool = False
+    is_reference: bool = False
+
+    def values(self, evaluator: Evaluator) -> Floats:
+        value = evaluator.factor(self.factor)
+        if isinstance(value, Categories):
+            assert self.coding is not None
+            return np.append(self.coding, np.nan)[value.codes]
+        return value.columns[self.suffix] if isinstance(value, Basis) else value
+
+
+@dataclass(frozen=True, eq=False)
 class Column:
     name: str
     # One value per sorted row; NaN where an input is missing.
     values: Floats
     uses: Uses = frozenset()
-    # For lag(x, 2): the column x, and 2.
+    # For lag(x, 2), however it is spelled: the column x, and 2.
     lag_of: "tuple[Column, int] | None" = None
+    # The product that gives its values on any table. Empty if no formula made it.
+    pieces: tuple[Piece, ...] = ()
 
     @property
     def source(self) -> "tuple[Column, int]":
         return self.lag_of or (self, 0)
 
+    @property
+    def key(self) -> str:
+        """Equal for every spelling of one variable."""
+        if not self.pieces:
+            return self.name
+        if not any(piece.suffix for piece in self.pieces):
+            return Term(tuple(piece.factor for piece in self.pieces)).product.key
+        return ":".join(sorted(piece.factor.key + piece.suffix for piece in self.pieces))
 
-class Design:
-    """Terms, with what was learnt from the first table (levels, knots) kept for later ones."""
-
-    def __init__(
-        self, terms: Sequence[Term], names: tuple[str, ...], intercept: bool = True
-    ) -> None:
-        self._terms, self._names = tuple(terms), names
-        self._baseline = ["1"] if intercept else []
-        self._spec: ModelSpec | None = None
-        self._levels: dict[str, pd.Index] = {}
-
-    def columns(self, table: Table) -> list[Column]:
-        """The columns of all terms. The intercept only decides how categories are coded."""
-        direct = {term.code: self._direct(term, table) for term in self._terms}
-        if all(column is not None for column in direct.values()):
-            return [column for column in direct.values() if column is not None]
-        matrix = self._materialise(table)
-        spec, values = matrix.model_spec, np.asarray(matrix, dtype=float)
-        columns = []
-        for term, positions in zip(
-            self._terms, [spec.term_indices[term] for term in spec.formula][len(self._baseline) :]
-        ):
-            missing = self._missing(term, table)
-            for position in positions:
-                name = restore_names(spec.column_names[position], self._names)
-                column = np.where(missing, np.nan, values[:, position])
-                table.refuse(
-                    ~missing & ~np.isfinite(column),
-                    name,
-                    "is infinite or undefined",
-                    "Look for the log of zero or of a negative number, or a division by zero.",
-                )
-                lag_of = None
-                if term.lag_of and name == term.name:
-                    lag_of = single_column(term.lag_of[0], table, self._names), term.lag_of[1]
-                columns.append(Column(name, column, term.uses, lag_of))
-        return columns
-
-    def _direct(self, term: Term, table: Table) -> Column | None:
-        """A numeric column or its lag, which is worth having without formulaic's overhead."""
-        if term.lag_of is not None:
-            inner, lag = self._direct(term.lag_of[0], table), term.lag_of[1]
-            if inner is None:
-                return None
-            return Column(term.name, table.shift(inner.values, lag), term.uses, (inner, lag))
-        if PLACEHOLDER.fullmatch(term.code) and not table.is_categorical(term.name):
-            return Column(term.name, table.numbers(term.name), term.uses)
-        return None
-
-    def _inputs(self, table: Table) -> pd.DataFrame:
-        inputs = {}
-        for match in PLACEHOLDER.finditer(" ".join(term.code for term in self._terms)):
-            code, name = match[0], self._names[int(match[2])]
-            if match[1] == "col" and code not in self._levels and not table.is_categorical(name):
-                inputs[code] = table.numbers(name)
-                continue
-            column = table.raw(name)
-            if code not in self._levels:
-                self._levels[code] = _levels(column)
-                check_memory(
-                    float(table.n_rows + 10 * len(self._levels[code])) * len(self._levels[code]),
-                    f"The {len(self._levels[code]):,} dummies for {name}",
-                    "Unit effects need no dummies: WithinPoisson and CountPanel remove them.",
-                )
-            codes = self._levels[code].get_indexer(column.astype(object))
-            unseen = (codes < 0) & column.notna().to_numpy()
-            table.refuse(unseen, name, "has a level that the fit never saw", "Drop or recode it.")
-            inputs[code] = pd.Categorical.from_codes(codes, self._levels[code])
-        return pd.DataFrame(inputs)
-
-    def _materialise(self, table: Table) -> Any:
-        def lag(values: Any, periods: int = 1) -> pd.Series:
-            rows = table.lagged_rows(periods)
-            column = pd.Series(values)
-            column = column.astype(float) if column.dtype == bool else column
-            return column.iloc[rows].where(rows >= 0).reset_index(drop=True)
-
-        def diff(values: Any, periods: int = 1) -> pd.Series:
-            return pd.Series(values).astype(float) - lag(values, periods)
-
-        context = {**MATH, "lag": lag, "diff": diff, "center": _center}
-        context |= {"scale": _scale, "standardize": _scale}
-        codes = [*self._baseline, *(term.code for term in self._terms)]
-        formula = self._spec or Formula(codes, _ordering="none")
-        inputs = self._inputs(table)
-        try:
-            with np.errstate(all="ignore"), warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # missing levels are handled in `columns`
-                options = {} if self._spec else {"na_action": "ignore", "output": "numpy"}
-                matrix = model_matrix(formula, inputs, context=context, **options)
-        except (FormulaicError, TypeError, ValueError) as error:
-            if isinstance(error.__cause__, CountPanelError):
-                raise error.__cause__ from None
-            reason = restore_names(str(error), self._names)
-            raise SpecificationError(f"Cannot evaluate the formula: {reason}") from None
-        self._spec = matrix.model_spec
-        return matrix
-
-    @staticmethod
-    def _missing(term: Term, table: Table) -> Mask:
-        """Rows that lack an input. Dummies and comparisons would otherwise turn them into 0."""
-        missing = np.zeros(table.n_rows, dtype=bool)
-        for name, lag in term.uses:
-            marks = np.where(table.missing(name), np.nan, 0.0)
-            missing |= np.isnan(table.shift(marks, lag))
-        return missing
+    def on(self, evaluator: Evaluator) -> Floats:
+        return _values(self.pieces, self.name, self.uses, evaluator)
 
 
-def single_column(term: Term, table: Table, names: tuple[str, ...]) -> Column:
+def columns_of(terms: Sequence[Term], evaluator: Evaluator, intercept: bool = True) -> list[Column]:
+    """The columns of all terms. The intercept only decides how categories are coded."""
+    n_rows = evaluator.table.n_rows
+    factors = list(dict.fromkeys(factor for term in terms for factor in term.factors))
+    check_memory(float(len(factors)) * n_rows, f"The {len(factors):,} factors", "Use fewer.")
+    values, width = [], 0
+    for factor in factors:
+        values.append(evaluator.factor(factor))
+        if isinstance(values[-1], Basis):
+            width += _width(values[-1], False)
+            check_memory(float(width) * n_rows, f"The {width:,} columns of splines", "Use fewer.")
+    place = {factor: position for position, factor in enumerate(factors)}
+    spanning = frozenset(j for j, v in enumerate(values) if getattr(v, "spans_intercept", False))
+    numbered = tuple(tuple(place[factor] for factor in term.factors) for term in terms)
+    # The fewest columns that the terms can have are known at once; their layout can take time.
+    fewest = [[tuple((j, j in spanning) for j in term)] for term in numbered]
+    _check_size(terms, fewest, values, n_rows)
+    layout = _layout(numbered, spanning, intercept)
+    _check_size(terms, layout, values, n_rows)
+    columns = []
+    for term, blocks in zip(terms, layout):
+        for block in blocks:
+            choices = [_pieces(factors[j], values[j], reduced) for j, reduced in block]
+            # The first factor varies fastest, as in R.
+            columns += [_column(term, p[::-1], evaluator) for p in product(*choices[::-1])]
+    return columns
+
+
+def single_column(term: Term, evaluator: Evaluator) -> Column:
     """A term that must be one numeric column, such as the outcome or an offset."""
-    if PLACEHOLDER.fullmatch(term.code):
-        return Column(term.name, table.numbers(term.name), term.uses)
-    columns = Design([term], names).columns(table)
-    if [column.name for column in columns] != [term.name]:
-        raise DataError(f"{term.name} must be one numeric column, not categories.")
-    return columns[0]
+    for factor in term.factors:
+        if factor.function == "column":
+            evaluator.table.numbers(factor.value)  # names the first value that is not a number
+        if not isinstance(evaluator.factor(factor), np.ndarray):
+            raise DataError(f"{term.name} must be one numeric column, not categories or a basis.")
+    return _column(term, tuple(map(Piece, term.factors)), evaluator)
 
 
-def _levels(column: pd.Series) -> pd.Index:
-    """The levels in use. A categorical keeps its order, and so its reference level."""
-    levels = column.astype("category").cat.remove_unused_categories().cat.categories
-    if levels.dtype.kind == "f" and np.isfinite(levels).all() and (levels % 1 == 0).all():
-        return levels.astype(np.int64)
-    return levels
+def _check_size(
+    terms: Sequence[Term], layout: list[list[_Block]], values: list[Value], n_rows: int
+) -> None:
+    if all(isinstance(value, np.ndarray) for value in values):
+        return check_memory(float(len(terms)) * n_rows, f"The {len(terms):,} terms", "Use fewer.")
+    widths = [sum(math.prod(_width(values[j], r) for j, r in b) for b in own) for own in layout]
+    widest = terms[widths.index(max(widths))].name + " and the other terms" * (len(terms) > 1)
+    return check_dummies(sum(widths), n_rows, widest)
 
 
-# Formulaic's own versions turn the whole column into NaN when one value is missing.
-@stateful_transform
-def _center(values: Any, _state: Any = None) -> Floats:
-    return np.asarray(values, float) - _state.setdefault("mean", float(np.nanmean(values)))
+def _width(value: Value, reduced: bool) -> int:
+    if isinstance(value, np.ndarray):
+        return 1
+    return max(len(value.columns if isinstance(value, Basis) else value.levels) - reduced, 0)
 
 
-@stateful_transform
-def _scale(values: Any, _state: Any = None) -> Floats:
-    centred = np.asarray(values, float) - _state.setdefault("mean", float(np.nanmean(values)))
-    return centred / _state.setdefault("spread", float(np.nanstd(values, ddof=1)))
+def _pieces(factor: Expression, value: Value, reduced: bool) -> list[Piece]:
+    if isinstance(value, Basis):
+        return [Piece(factor, suffix) for suffix in list(value.columns)[reduced:]]
+    if not isinstance(value, Categories):
+        return [Piece(factor)]
+    try:
+        value.coding(True)  # even where every level gets a dummy, the reference must be a level
+        coding, reference = value.coding(reduced), value.named_reference
+    except CountPanelError:
+        raise
+    except (TypeError, ValueError, LookupError, ArithmeticError) as error:
+        raise SpecificationError(f"Cannot evaluate {factor.text}: {error}") from None
+    return [
+        Piece(factor, suffix, weights, reference is not None, not reduced and j == reference)
+        for j, (suffix, weights) in enumerate(coding)
+    ]
+
+
+@lru_cache(maxsize=64)
+def _layout(
+    terms: tuple[tuple[int, ...], ...], spanning: frozenset[int], intercept: bool
+) -> list[list[_Block]]:
+    """Which factors leave a level out, so that no term repeats what earlier ones span.
+
+    Formulaic decides that, on a stand-in table of two rows that holds nothing of the user's.
+    """
+    layout = {term: [tuple((j, False) for j in term)] for term in terms}
+    slopes = {frozenset(term) - spanning for term in terms if spanning.intersection(term)}
+    coded = [term for term in terms if frozenset(term) - spanning in slopes]
+    if any(len(spanning.intersection(term)) > MAX_CATEGORICAL_FACTORS for term in coded):
+        raise SpecificationError(
+            f"A term can hold at most {MAX_CATEGORICAL_FACTORS} categorical factors. Combine them "
+            "into one column first."
+        )
+    if coded:
+        two = {True: pd.Categorical(["a", "b"]), False: np.ones(2)}
+        table = pd.DataFrame({f"f{j}": two[j in spanning] for term in coded for j in term})
+        codes = ["1"] * intercept + [":".join(f"f{j}" for j in term) for term in coded]
+        spec = model_matrix(Formula(codes, _ordering="none"), table, context={}).model_spec
+        for term, structure in zip(coded, spec.structure[intercept:], strict=True):
+            layout[term] = [
+                tuple((int(one.factor.expr[1:]), one.reduced) for one in block.factors)
+                for block in structure.scoped_terms
+            ]
+    return [layout[term] for term in terms]
+
+
+def _column(term: Term, pieces: tuple[Piece, ...], evaluator: Evaluator) -> Column:
+    name = ":".join(piece.factor.text + piece.suffix for piece in pieces)
+    lag_of = None
+    if term.product.lag and not any(piece.suffix for piece in pieces):
+        base = tuple(map(Piece, term.base.factors))
+        # As an instrument, a value that no regressor needs may simply be missing.
+        values = _values(base, None, term.base.uses, evaluator)
+        lag_of = Column(term.base.name, values, term.base.uses, None, base), term.product.lag
+    return Column(name, _values(pieces, name, term.uses, evaluator), term.uses, lag_of, pieces)
+
+
+def _values(pieces: Sequence[Piece], name: str | None, uses: Uses, evaluator: Evaluator) -> Floats:
+    """Where the inputs are there and the value is not, refuse; or without a `name`, give NaN."""
+    with np.errstate(all="ignore"):
+        values = reduce(np.multiply, [piece.values(evaluator) for piece in pieces])
+    if len(pieces) == 1 and not pieces[0].suffix and pieces[0].factor.base.function == "column":
+        return values
+    missing, undefined = evaluator.missing(uses), ~np.isfinite(values)
+    if name is not None:
+        evaluator.table.refuse(
+            undefined & ~missing,
+            name,
+            "is infinite or undefined",
+            "Look for the log of zero or of a negative number, or a division by zero.",
+        )
+    return np.where(missing | undefined, np.nan, values)

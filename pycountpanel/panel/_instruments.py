@@ -7,8 +7,10 @@ import numpy as np
 
 from pycountpanel._errors import AssumptionWarning, Notes
 from pycountpanel._types import Mask
-from pycountpanel.panel._design import Column, Design
-from pycountpanel.panel._formula import Part
+from pycountpanel.formula._expression import Expression
+from pycountpanel.formula._terms import Part
+from pycountpanel.panel._design import Column, Piece, columns_of
+from pycountpanel.panel._evaluator import Evaluator
 from pycountpanel.panel._table import Table
 
 CONSTANT = "1"
@@ -39,7 +41,11 @@ def constant(table: Table, *, by_period: bool) -> Instrument:
 
 def difference(column: Column, table: Table) -> Column:
     uses = column.uses | {(name, lag + 1) for name, lag in column.uses}
-    return Column(f"diff({column.name})", column.values - table.shift(column.values, 1), uses)
+    values, pieces = column.values - table.shift(column.values, 1), column.pieces
+    # A plain variable's difference is a variable too, which a user can name in any spelling.
+    plain = len(pieces) == 1 and not pieces[0].suffix
+    pieces = (Piece(Expression("diff", "diff", (pieces[0].factor,))),) if plain else ()
+    return Column(f"diff({column.name})", values, uses, None, pieces)
 
 
 def lags_of(
@@ -49,7 +55,7 @@ def lags_of(
     spans: dict[str, tuple[Column, list[int]]] = {}
     for column in columns:
         source, lag = column.source
-        spans.setdefault(source.name, (source, []))[1].append(lag)
+        spans.setdefault(source.key, (source, []))[1].append(lag)
     return [
         Instrument(
             source,
@@ -61,24 +67,39 @@ def lags_of(
     ]
 
 
-def evaluate(part: Part, table: Table, *, collapse: bool) -> list[Instrument]:
+def evaluate(part: Part, evaluator: Evaluator, *, collapse: bool) -> list[Instrument]:
     """The instruments that a user listed, apart from the intercept."""
     sequential = [
         Instrument(column, entry.low, entry.high, by_period=not collapse)
         for entry in part.sequential
-        for column in Design([entry.term], table.names).columns(table)
+        for column in columns_of([entry.term], evaluator)
     ]
-    plain = Design(part.terms, table.names, part.intercept).columns(table)
+    plain = columns_of(part.terms, evaluator, part.intercept)
     return sequential + [Instrument(column) for column in plain]
+
+
+def warn_of_plm_spelling(part: Part, outcome: Column, table: Table, notes: Notes) -> None:
+    """In plm, lag(y, 2:99) among the instruments is what gmm(y, 2:) is here."""
+    for entry in part.ranges:
+        assert entry.low is not None and entry.high is not None
+        of_outcome = {name for name, _ in entry.term.uses} & {name for name, _ in outcome.uses}
+        endless, name = entry.high >= table.n_periods, entry.term.name
+        if endless or (of_outcome and entry.low >= 2):
+            notes.warn(
+                f"Among the instruments, lag({name}, {entry.low}:{entry.high}) gives one column "
+                "per lag, for all periods together. For plm's meaning, one column per period and "
+                f"lag, write gmm({name}, {entry.low}:{'' if endless else entry.high}).",
+                AssumptionWarning,
+            )
 
 
 def demeaned(instruments: Iterable[Instrument], regressors: Sequence[Column]) -> list[Instrument]:
     """Take the instruments that are regressors, or their lags, from their overall mean."""
-    names = {regressor.source[0].name for regressor in regressors}
+    keys = {regressor.source[0].key for regressor in regressors}
     out = []
     for instrument in instruments:
         column, source = instrument.column, instrument.column.source[0]
-        if source.name in names:
+        if source.key in keys:
             column = replace(column, values=column.values - np.nanmean(source.values))
         out.append(replace(instrument, column=column))
     return out

@@ -6,6 +6,8 @@ from pycountpanel._errors import SpecificationError
 
 MAX_PERIODS = 2_000
 MAX_MOMENTS = 5_000
+MAX_CATEGORICAL_FACTORS = 8
+MAX_DEGREE, MAX_BASIS_COLUMNS = 50, 1_000
 _DEFAULT_GB = 16.0
 _REMEDY = "Use collapse=True, or fewer lags, such as instruments='gmm(y, 2:3) + gmm(x, 1:2)'."
 
@@ -29,3 +31,11 @@ def check_memory(numbers: float, what: str, remedy: str = _REMEDY) -> None:
             f"{what} would need {8 * numbers / 1e9:,.3g} GB, and the limit is {limit:g} GB. "
             f"{remedy} The environment variable PYCOUNTPANEL_MAX_GB sets the limit."
         )
+
+
+def check_dummies(count: int, n_rows: int, name: str) -> None:
+    check_memory(
+        float(count) * (n_rows + 10.0 * count),
+        f"The {count:,} or more dummies for {name}",
+        "Unit effects need no dummies: WithinPoisson and CountPanel remove them.",
+    )

@@ -49,10 +49,16 @@ class Variation:
         return gram / max(len(self.rows), 1)
 
 
+def _is_reference(column: Column) -> bool:
+    return any(piece.is_reference for piece in column.pieces)
+
+
 def screen(
     columns: Sequence[Column], variation: Variation, notes: Notes, role: str = "regressor"
 ) -> tuple[list[Column], Floats]:
     """Drop absorbed and collinear columns, later ones first. Returns the rest and their Gram."""
+    # Where dummies are collinear, the one to go is that of the level named as the reference.
+    columns = sorted(columns, key=_is_reference)
     values = [column.values for column in columns]
     level = np.array([v[variation.rows[0]] if len(variation.rows) else 0.0 for v in values])
     # Centring keeps a regressor that is far from zero, such as a year, apart from the intercept.
@@ -67,10 +73,14 @@ def screen(
         else "is absorbed by the unit effect (it does not change within the units that count)"
     )
     collinear = f"is collinear with the other {role}s"
-    for dropped, cause in ((flat, still), (~keep & ~flat, collinear)):
+    expected = np.array([_is_reference(column) for column in columns], dtype=bool)
+    for dropped, cause in ((flat & ~expected, still), (~keep & ~flat & ~expected, collinear)):
         if dropped.any():
             names = listing(column.name for column, out in zip(columns, dropped) if out)
             subject = f"the {role} {names}: it" if dropped.sum() == 1 else f"{names}: each {role}"
+            pieces = (p for column, out in zip(columns, dropped) if out for p in column.pieces)
+            if cause == collinear and any(piece.names_reference for piece in pieces):
+                cause += ", so the other dummies are not measured from the named reference alone"
             notes.warn(f"Dropped {subject} {cause}.", CollinearityWarning)
     remote = keep & (gram.diagonal() < 1e-9 * level**2)
     if remote.any():

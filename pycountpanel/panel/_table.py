@@ -2,7 +2,7 @@
 
 import hashlib
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -34,18 +34,29 @@ def as_frame(data: Any) -> pd.DataFrame:
 class Table:
     """Rows sorted by unit, then period. Without an index, each row is a unit of its own."""
 
-    def __init__(self, data: Any, index: Sequence[str] | None, *, needs_index: bool) -> None:
+    def __init__(
+        self,
+        data: Any,
+        index: Sequence[str] | None,
+        *,
+        needs_index: bool,
+        flat: bool = False,
+        periods: pd.Series | None = None,
+    ) -> None:
+        """`flat` ignores a MultiIndex. `periods` stands in for the period column in sorting."""
         frame = as_frame(data)
         if not len(frame):
             raise DataError("The table has no rows.")
         self.row_labels = frame.index
-        self.frame, self.index = _expose_index(frame, index)
+        self.index = None if flat else _keys(frame, index)
+        self.frame = expose_levels(frame, self.index if index is None else None)
         self.names = tuple(name for name in self.frame.columns if isinstance(name, str))
         self._numbers: dict[str, Floats] = {}
+        self._categorical: dict[str, bool] = {}
         # Where each sorted row is in the caller's table; None when nothing moved.
         self.order: Ints | None = None
         if self.index is not None:
-            self._sort(*self.index)
+            self._sort(*self.index, periods)
         elif needs_index:
             raise SpecificationError(
                 "Name the unit and period columns, as in index=('firm', 'year'), or give the "
@@ -58,8 +69,9 @@ class Table:
         self.n_periods = self.calendar.span
         self.balanced = self.n_rows == self.n_units * self.n_periods
 
-    def _sort(self, unit_name: str, period_name: str) -> None:
-        units, periods = self._column(unit_name), self._column(period_name)
+    def _sort(self, unit_name: str, period_name: str, periods: pd.Series | None) -> None:
+        units = self._column(unit_name)
+        periods = self._column(period_name) if periods is None else periods
         if units.hasnans or periods.hasnans:
             self.order = np.flatnonzero(units.notna().to_numpy() & periods.notna().to_numpy())
             if not len(self.order):
@@ -126,8 +138,11 @@ class Table:
 
     def is_categorical(self, name: str) -> bool:
         """Whether a formula should expand the column into dummies."""
-        if name in self._numbers:
-            return False
+        if name not in self._categorical:
+            self._categorical[name] = name not in self._numbers and self._holds_categories(name)
+        return self._categorical[name]
+
+    def _holds_categories(self, name: str) -> bool:
         column = self._column(name)
         if isinstance(column.dtype, pd.CategoricalDtype):
             return True
@@ -274,24 +289,28 @@ class Table:
         return sha.hexdigest()
 
 
-def _expose_index(
-    frame: pd.DataFrame, index: Sequence[str] | None
-) -> tuple[pd.DataFrame, tuple[str, str] | None]:
-    """Make the frame's own index levels available as columns, and settle the two keys."""
+def expose_levels(frame: pd.DataFrame, defaults: Sequence[str] | None) -> pd.DataFrame:
+    """Make the frame's own index levels available as columns. `defaults` name two unnamed ones."""
     levels = list(frame.index.names)
-    if index is None and len(levels) == 2:
-        levels = [name or default for name, default in zip(levels, ("unit", "period"))]
-        index = levels
+    if defaults and len(levels) == 2:
+        levels = [name or default for name, default in zip(levels, defaults)]
     for position, name in enumerate(levels):
         if name is not None and name not in frame.columns:
             frame[name] = frame.index.get_level_values(position)
+    return frame
+
+
+def _keys(frame: pd.DataFrame, index: Sequence[str] | None) -> tuple[str, str] | None:
+    if index is None and frame.index.nlevels == 2:
+        index = [name or default for name, default in zip(frame.index.names, ("unit", "period"))]
     if index is None:
-        return frame, None
-    if not isinstance(index, list | tuple) or len(index) != 2 or index[0] == index[1]:
+        return None
+    two = isinstance(index, list | tuple) and len(index) == 2
+    if not two or index[0] == index[1] or not all(isinstance(key, Hashable) for key in index):
         raise SpecificationError(
             f"index must name two columns, the unit and the period, not {index!r}."
         )
-    return frame, (index[0], index[1])
+    return index[0], index[1]
 
 
 def _unit_codes(units: pd.Series) -> tuple[Ints, pd.Index]:

@@ -34,7 +34,7 @@ def _spec(request: Request, cluster: Floats | None) -> dict[str, Any]:
     sources: dict[str, dict[str, Any]] = {}
     for column in regressors:
         source, lag = column.source
-        sources.setdefault(source.name, {"values": source.values, "lags": ()})["lags"] += (lag,)
+        sources.setdefault(source.key, {"values": source.values, "lags": ()})["lags"] += (lag,)
     others = {INTERCEPT, *(column.name for column in regressors)}
     instruments = [
         {
@@ -42,7 +42,7 @@ def _spec(request: Request, cluster: Floats | None) -> dict[str, Any]:
             "low": -math.inf if one.low is None else one.low,
             "high": math.inf if one.high is None else one.high,
             "by_period": one.by_period,
-            "regressor": sources.get(one.column.source[0].name, {}).get("values"),
+            "regressor": sources.get(one.column.source[0].key, {}).get("values"),
         }
         for one in request.instruments or ()
     ]

@@ -1,18 +1,26 @@
-"""Functions of the coefficients, with delta-method standard errors."""
+"""Elasticities and rate ratios, with delta-method standard errors."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
 from pycountpanel._errors import (
+    AssumptionWarning,
+    DataWarning,
     ExplosiveFeedbackWarning,
     SpecificationError,
     check_level,
+    listing,
     warn,
 )
 from pycountpanel._types import Floats
+from pycountpanel.panel._slopes import Slope
 from pycountpanel.results._record import Coefficient, Estimates
-from pycountpanel.results._storage import standard_errors
+
+_AVERAGE = "average over the sample"
 
 
 def coefficient_table(values: Floats, errors: Floats, index: object, level: float) -> pd.DataFrame:
@@ -24,53 +32,135 @@ def coefficient_table(values: Floats, errors: Floats, index: object, level: floa
     return pd.DataFrame(columns | {"lower": values - margin, "upper": values + margin}, index=index)
 
 
-def largest_root(coefficients: list[Coefficient], theta: Floats) -> float:
-    """The feedback is stable when this is below one."""
-    lags = {c.lag: value for c, value in zip(coefficients, theta) if c.role == "feedback"}
-    if len(lags) <= 1 or not np.isfinite(theta).all():
+def largest_root(lags: Mapping[int, float]) -> float:
+    """Feedback with these coefficients by lag is stable when this is below one."""
+    if len(lags) <= 1 or not np.isfinite(list(lags.values())).all():
         return float(sum(abs(value) ** (1 / lag) for lag, value in lags.items()))
     return float(np.abs(np.roots([1, *(-lags.get(j, 0) for j in range(1, max(lags) + 1))])).max())
 
 
-def elasticities(estimates: Estimates, level: float) -> pd.DataFrame:
-    """Blundell, Griffith and Windmeijer (2002): (1 - gamma) beta at once, and beta in the end."""
-    theta, coefficients = estimates.theta, estimates.coefficients
-    feedback = np.array([c.role == "feedback" for c in coefficients], dtype=float)
-    rest = 1.0 - feedback @ theta
-    explosive = largest_root(coefficients, theta) >= 1
+def feedback_by_lag(coefficients: Sequence[Coefficient], theta: Floats) -> dict[int, float]:
+    return {c.lag: value for c, value in zip(coefficients, theta) if c.role == "feedback"}
+
+
+@dataclass(frozen=True)
+class _Dynamics:
+    """The slopes apart from the linear feedback, which is gathered in one sum."""
+
+    slopes: list[Slope]
+    # Weights on the coefficients that give the sum of the feedback.
+    feedback: Floats
+    explosive: bool
+    # Functions of the lagged outcome that enter in any other way.
+    nonlinear: list[str]
+
+
+def _weights(slopes: Sequence[Slope], estimates: Estimates) -> Floats:
+    return np.array([sum(s.weights.get(name, 0.0) for s in slopes) for name in estimates.names])
+
+
+def _is_linear(estimates: Estimates) -> bool:
+    return not any(c.role == "exponent" for c in estimates.coefficients)
+
+
+def _dynamics(estimates: Estimates, slopes: Sequence[Slope]) -> _Dynamics:
+    theta = estimates.theta
+    if _is_linear(estimates):
+        linear = [s for s in slopes if s.of_outcome == "outcome" and s.lag > 0 and not s.averaged]
+        lags = {s.lag: float(_weights([s], estimates) @ theta) for s in linear}
+        feedback = _weights(linear, estimates)
+    else:
+        linear, lags = [], feedback_by_lag(estimates.coefficients, theta)
+        feedback = np.array([c.role == "feedback" for c in estimates.coefficients], dtype=float)
+    rest = [slope for slope in slopes if slope not in linear]
+    explosive = largest_root(lags) >= 1
     if explosive:
         warn(
-            "The feedback is explosive, so there is no steady state and no elasticity.",
+            "The feedback is explosive, so there is no steady state, and the effects are NaN.",
             ExplosiveFeedbackWarning,
         )
-    slopes = [c for c in coefficients if c.role in ("exponent", "linear")]
-    keys, values, gradients = [], [], []
-    for variable, role in dict.fromkeys((c.variable, c.role) for c in slopes):
-        own = np.array([c in slopes and c.variable == variable for c in coefficients], dtype=float)
-        now = own * [c.lag == 0 for c in coefficients]
-        if role == "linear":
+    if undefined := {s.variable for s in rest if not np.isfinite(list(s.weights.values())).all()}:
+        warn(
+            f"The effect of {listing(sorted(undefined))} is NaN: in some rows it has no slope, or "
+            "the result was saved by release 0.1 and must be opened with cp.load(path, data=...).",
+            DataWarning,
+        )
+    nonlinear = list(dict.fromkeys(slope.variable for slope in rest if slope.of_outcome))
+    return _Dynamics(rest, feedback, explosive, nonlinear)
+
+
+def _table(
+    rows: Sequence[tuple[float | Floats, Floats, bool]],
+    index: object,
+    estimates: Estimates,
+    level: float,
+) -> pd.DataFrame:
+    """Each row is a value, its gradient, and whether it is an average."""
+    values, gradients, averaged = (np.array(part) for part in zip(*rows))
+    variances = np.einsum("ij,ij->i", gradients @ estimates.cov, gradients)
+    errors = np.sqrt(np.where(np.isnan(values) | (variances < 0), np.nan, variances))
+    table = coefficient_table(values, errors, index, level)
+    return table.assign(note=np.where(averaged, _AVERAGE, "")) if averaged.any() else table
+
+
+def elasticities(estimates: Estimates, slopes: Sequence[Slope], level: float) -> pd.DataFrame:
+    """Blundell, Griffith and Windmeijer (2002): (1 - gamma) beta at once, and beta in the end."""
+    theta, dynamics = estimates.theta, _dynamics(estimates, slopes)
+    if not dynamics.slopes:
+        raise SpecificationError("The model has no regressor, so it has no elasticities.")
+    if dynamics.nonlinear:
+        warn(
+            f"The outcome feeds back through {listing(dynamics.nonlinear)}, which is not linear, "
+            "so the long-run effects have no single value and are NaN.",
+            AssumptionWarning,
+        )
+    feedback, rest = dynamics.feedback, 1.0 - dynamics.feedback @ theta
+    keys, rows = [], []
+    for variable in dict.fromkeys(slope.variable for slope in dynamics.slopes):
+        own = [slope for slope in dynamics.slopes if slope.variable == variable]
+        at_once = [slope for slope in own if slope.lag == 0]
+        now, total = _weights(at_once, estimates), _weights(own, estimates)
+        if _is_linear(estimates):
             short = now @ theta, now
-            long = own @ theta / rest, own / rest + feedback * (own @ theta) / rest**2
+            long = total @ theta / rest, total / rest + feedback * (total @ theta) / rest**2
         else:
             short = rest * (now @ theta), rest * now - feedback * (now @ theta)
-            long = own @ theta, own
-        for horizon, (value, gradient) in (("short run", short), ("long run", long)):
-            keys.append((variable, horizon))
-            values.append(np.nan if explosive else value)
-            gradients.append(gradient * (np.nan if explosive else 1.0))
-    if not keys:
-        raise SpecificationError("The model has no regressor, so it has no elasticities.")
-    errors = np.sqrt(np.einsum("ij,jk,ik->i", gradients, estimates.cov, gradients))
+            long = total @ theta, total
+        for horizon, (value, gradient), parts in (("short", short, at_once), ("long", long, own)):
+            undefined = dynamics.explosive or (horizon == "long" and dynamics.nonlinear)
+            keys.append((variable, f"{horizon} run"))
+            rows.append((np.nan if undefined else value, gradient, any(s.averaged for s in parts)))
     index = pd.MultiIndex.from_tuples(keys, names=["variable", "horizon"])
-    return coefficient_table(np.array(values), errors, index, level)
+    return _table(rows, index, estimates, level)
 
 
-def rate_ratios(estimates: Estimates, level: float) -> pd.DataFrame:
-    chosen = np.array([c.role == "exponent" for c in estimates.coefficients])
-    if not chosen.any():
+def rate_ratios(estimates: Estimates, slopes: Sequence[Slope], level: float) -> pd.DataFrame:
+    if _is_linear(estimates):
         raise SpecificationError("Rate ratios need a regressor inside an exponential mean.")
-    table = coefficient_table(estimates.theta, standard_errors(estimates), estimates.names, level)
-    table = table[chosen].copy()
-    table[["estimate", "lower", "upper"]] = np.exp(table[["estimate", "lower", "upper"]])
+    dynamics = _dynamics(estimates, slopes)
+    if dynamics.nonlinear:
+        warn(
+            f"The outcome feeds back through {listing(dynamics.nonlinear)}, so these ratios hold "
+            "its past fixed, and are not long-run ones.",
+            AssumptionWarning,
+        )
+    prefix = "count_" * any(c.role == "zero" for c in estimates.coefficients)
+    named = {
+        s.coefficient or prefix + (f"lag({s.variable}, {s.lag})" if s.lag else s.variable): s
+        for s in dynamics.slopes
+    }
+    # A term such as diff(x) keeps its own ratio too, beside those of x and its lag.
+    curved = {name for s in dynamics.slopes if s.averaged for name in s.weights}
+    for slope in dynamics.slopes:
+        for name in slope.weights.keys() - curved - named.keys():
+            named[name] = Slope(name, 0, {name: 1.0})
+    rows = []
+    for slope in named.values():
+        weights = _weights([slope], estimates)
+        value = np.nan if dynamics.explosive else weights @ estimates.theta
+        rows.append((value, weights, slope.averaged))
+    table = _table(rows, list(named), estimates, level)
+    with np.errstate(over="ignore"):
+        table[["estimate", "lower", "upper"]] = np.exp(table[["estimate", "lower", "upper"]])
     table["std_error"] *= table["estimate"]
     return table

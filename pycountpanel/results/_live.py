@@ -16,6 +16,7 @@ from pycountpanel.inference._hypothesis import HypothesisTest
 from pycountpanel.inference._overidentification import not_applicable, overidentification_test
 from pycountpanel.inference._rank import no_rank_test, rank_test
 from pycountpanel.inference._serial import no_serial_test, serial_correlation_test
+from pycountpanel.panel._slopes import Slope
 from pycountpanel.results._record import Description, Estimates
 
 NO_MOMENTS = "a likelihood model has no moment conditions"
@@ -29,6 +30,8 @@ class FittedModel(Protocol):
     def _description(self) -> Description: ...
     @property
     def _data_hash(self) -> str: ...
+    @property
+    def _slopes(self) -> list[Slope]: ...
     def fit(self, *args: Any, **options: Any) -> Any: ...
     def _predict(self, theta: Floats, data: Any) -> pd.Series: ...
     def _observed(self) -> pd.Series: ...
@@ -70,6 +73,10 @@ class Live:
     @property
     def data_hash(self) -> str:
         return self.model._data_hash
+
+    @property
+    def slopes(self) -> list[Slope]:
+        return self.model._slopes
 
     @property
     def versions(self) -> dict[str, str]:

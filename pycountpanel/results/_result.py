@@ -302,12 +302,15 @@ class Result(MaketablesMembers):
         return self._live.moment_model._moment_residuals(self._fit)
 
     def elasticities(self, level: float = 0.95) -> pd.DataFrame:
-        """Short- and long-run effects on log E[y]: elasticities where the regressor is a log."""
-        return effects.elasticities(self._estimates, level)
+        """Short- and long-run effects on log E[y]: elasticities where the regressor is a log.
+
+        A variable in a polynomial or an interaction gets its average effect over the sample.
+        """
+        return effects.elasticities(self._estimates, (self._attached or self._source).slopes, level)
 
     def irr(self, level: float = 0.95) -> pd.DataFrame:
-        """Incidence-rate ratios, exp(beta). With feedback they are long-run ratios."""
-        return effects.rate_ratios(self._estimates, level)
+        """Incidence-rate ratios, by variable and lag. With feedback they are long-run ratios."""
+        return effects.rate_ratios(self._estimates, (self._attached or self._source).slopes, level)
 
     def lag_sensitivity(self, lags: Sequence[int] = (1, 2, 3, 4)) -> pd.DataFrame:
         """Refit with each number of lags per sequential instrument."""

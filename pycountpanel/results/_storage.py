@@ -10,10 +10,12 @@ from pycountpanel._documents import check_format, number
 from pycountpanel._errors import DataError
 from pycountpanel.inference._hypothesis import HypothesisTest
 from pycountpanel.inference._serial import no_serial_test
+from pycountpanel.panel._slopes import Slope
 from pycountpanel.results._live import Live
 from pycountpanel.results._record import Coefficient, Description, Estimates
+from pycountpanel.results._version_one import recovered_slopes
 
-FORMAT, VERSION = "pycountpanel.result", 1
+FORMAT, VERSION = "pycountpanel.result", 2
 _TESTS = ("j", "lr", "lm", "ar1", "ar2", "rank")
 _SAMPLE = ("nobs", "n_units", "n_moments", "dropped", "dropped_units")
 _SPECIFICATION = ("model", "formula", "options")
@@ -54,6 +56,11 @@ class Stored:
             key: HypothesisTest(**test | {k: number(test[k]) for k in ("stat", "pvalue")})
             for key, test in document["tests"].items()
         }
+        self.version: int = document["format_version"]
+        self._slopes = [
+            Slope(**entry | {"weights": {k: number(v) for k, v in entry["weights"].items()}})
+            for entry in (document["slopes"] if self.version > 1 else ())
+        ]
         self.data_hash: str = document["data_hash"]
         self.versions: dict[str, str] = document["versions"]
         self.first_step = document["first_step"] and Stored(document["first_step"], source)
@@ -63,6 +70,12 @@ class Stored:
                 pd.Series(tilt["multipliers"], name="multiplier", dtype=float),
                 pd.Series(tilt["probabilities"], tilt["units"], name="probability", dtype=float),
             )
+
+    @property
+    def slopes(self) -> list[Slope]:
+        if self.version > 1:
+            return self._slopes
+        return recovered_slopes(self.description.formula, self.estimates.coefficients)
 
     def test(self, key: str) -> HypothesisTest:
         if key in self.tests:
@@ -79,9 +92,11 @@ def to_document(source: Live | Stored) -> dict[str, Any]:
         "units": source.tilt[1].index.tolist(),
         "probabilities": source.tilt[1].tolist(),
     }
+    # A result that was saved in an earlier version is saved again as it was.
+    version = source.version if isinstance(source, Stored) else VERSION
     return {
         "format": FORMAT,
-        "format_version": VERSION,
+        "format_version": version,
         "specification": {**specification, "fit": estimates.options},
         "params": dict(zip(estimates.names, estimates.theta)),
         "std_errors": dict(zip(estimates.names, standard_errors(estimates))),
@@ -93,6 +108,7 @@ def to_document(source: Live | Stored) -> dict[str, Any]:
         "tests": {key: asdict(source.test(key)) for key in _TESTS},
         "notes": estimates.notes,
         "coefficients": [asdict(coefficient) for coefficient in estimates.coefficients],
+        **({"slopes": [asdict(slope) for slope in source.slopes]} if version > 1 else {}),
         "description": description,
         "optimiser": {
             "iterations": estimates.iterations,

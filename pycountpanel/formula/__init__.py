@@ -1,0 +1,1 @@
+"""Private: formula text, to checked expression trees. Nothing here sees the data."""

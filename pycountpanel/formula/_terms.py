@@ -1,0 +1,62 @@
+"""What a formula is parsed into."""
+
+from dataclasses import dataclass
+from functools import cached_property, reduce
+
+from pycountpanel.formula._expression import Expression, Uses
+
+
+@dataclass(frozen=True)
+class Term:
+    """A product of factors."""
+
+    factors: tuple[Expression, ...]
+
+    @cached_property
+    def name(self) -> str:
+        return ":".join(factor.text for factor in self.factors)
+
+    @cached_property
+    def product(self) -> Expression:
+        """Its meaning where every factor is one number: `z:x` is `I(x * z)`."""
+        ordered = sorted(self.factors, key=lambda factor: factor.key)
+        return reduce(lambda a, b: Expression("multiply", None, (a, b)), ordered)
+
+    @property
+    def uses(self) -> Uses:
+        return self.product.uses
+
+    @cached_property
+    def base(self) -> "Term":
+        """The term without the lag that its factors share."""
+        return Term(tuple(f.moved(-self.product.lag).as_factor() for f in self.factors))
+
+
+@dataclass(frozen=True)
+class LagRange:
+    """`gmm(term, low:high)` or `lag(term, low:high)`. None leaves that end open."""
+
+    term: Term
+    low: int | None
+    high: int | None
+
+
+@dataclass(frozen=True)
+class Part:
+    """One side of a formula, or a list of instruments."""
+
+    terms: tuple[Term, ...]
+    offsets: tuple[Term, ...]
+    sequential: tuple[LagRange, ...]
+    intercept: bool
+    # The ranges of `lag` that were written out into `terms`.
+    ranges: tuple[LagRange, ...] = ()
+
+
+@dataclass(frozen=True)
+class Formula:
+    # With any `.` written out.
+    text: str
+    outcome: Term
+    # The parts of the right side that `|` separates.
+    parts: tuple[Part, ...]

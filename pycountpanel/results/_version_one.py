@@ -1,0 +1,47 @@
+"""What a saved result of format version 1 lacks, as far as its formula can supply it."""
+
+import math
+from collections.abc import Sequence
+
+from pycountpanel._errors import CountPanelError
+from pycountpanel.formula._parse import names_in, parse_formula
+from pycountpanel.formula._variables import columns_in, find_variables
+from pycountpanel.panel._slopes import Slope
+from pycountpanel.results._record import Coefficient
+
+
+def recovered_slopes(formula: str, coefficients: Sequence[Coefficient]) -> list[Slope]:
+    """A term that is a variable of its own has its coefficient as slope. Others need the data."""
+    chosen = [c for c in coefficients if c.role in ("exponent", "linear")]
+    if not any(c.role == "exponent" for c in coefficients):
+        chosen += [c for c in coefficients if c.role == "feedback"]
+    try:
+        parsed = parse_formula(formula, names_in(formula))
+    except CountPanelError:
+        return [Slope(c.variable, c.lag, {c.name: math.nan}, c.name) for c in chosen]
+    terms, outcome = parsed.parts[0].terms, parsed.outcome.product
+    main = [term.factors[0] for term in terms if len(term.factors) == 1]
+    interacted = [factor for term in terms if len(term.factors) > 1 for factor in term.factors]
+    variables = find_variables(main, interacted, outcome)
+    entangled = interacted + [factor for factor in main if factor.base.key not in variables]
+    unknown = {column for factor in entangled for column in columns_in(factor)}
+    slopes = []
+    for c in chosen:
+        names = (c.name, c.name.removeprefix("count_"))
+        exact = next((term for term in terms if term.name in names), None)
+        dummy = (t for t in terms if any(n.startswith(f"{t.factors[0].text}[") for n in names))
+        term = exact or next(dummy, None)
+        if term is None:  # the pre-sample mean, or a slope for one level
+            slopes.append(Slope(c.variable, c.lag, {c.name: 1.0}, c.name))
+            continue
+        node = term.product
+        known = len(term.factors) > 1 or not columns_in(node) & unknown
+        known = known and (exact is not None or not any(lag for _, lag in node.uses))
+        name = (
+            variables.get(node.base.key, node.base).text if node in main and exact else c.variable
+        )
+        relation = "function" if columns_in(outcome) <= columns_in(node) else None
+        relation = "outcome" if node.base.key == outcome.base.key else relation
+        weights = {c.name: 1.0 if known else math.nan}
+        slopes.append(Slope(name, node.lag if exact else 0, weights, c.name, False, relation))
+    return slopes
