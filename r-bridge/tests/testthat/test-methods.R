@@ -52,3 +52,14 @@ test_that("inference and reporting reach R", {
   expect_identical(coef(load_fit(file)), coef(fit))
   expect_equal(predict(load_fit(file, d)), predict(fit))
 })
+
+test_that("a fit that release 0.1.0 stored with saveRDS still works", {
+  fit <- readRDS(test_path("fit-0.1.0.rds"))
+  expect_equal(coef(fit)[["x"]], 0.34621, tolerance = 1e-4)
+  expect_output(print(summary(fit)), "Hansen's J")
+  expect_equal(residuals(fit), fit$residuals)
+  needs_python()
+  expect_equal(k_test(fit, c(x = 0.5))$stat, 0.2489579801, tolerance = 1e-5)
+  rows <- data.frame(Filter(Negate(is.null), fit$data$columns))
+  expect_equal(unname(predict(fit, rows)), unname(fitted(fit)))
+})
