@@ -32,8 +32,9 @@ if TYPE_CHECKING:
     from pycountpanel.models._arellano_bond import ArellanoBond
     from pycountpanel.models._count_panel import CountPanel
     from pycountpanel.models._fixed_effects_zip import FixedEffectsZIP
-    from pycountpanel.models._pooled_poisson import IVPoisson, PresampleMean
+    from pycountpanel.models._levels import IVPoisson
     from pycountpanel.models._pooled_zip import PooledZIP
+    from pycountpanel.models._presample_mean import PresampleMean
     from pycountpanel.models._within_poisson import WithinPoisson
     from pycountpanel.results._compare import Comparison, compare
     from pycountpanel.results._crosscheck import Crosscheck
@@ -51,10 +52,10 @@ _HOMES = {
     "Crosscheck": "results._crosscheck",
     "FixedEffectsZIP": "models._fixed_effects_zip",
     "HypothesisTest": "inference._hypothesis",
-    "IVPoisson": "models._pooled_poisson",
+    "IVPoisson": "models._levels",
     "MonteCarlo": "simulate._outcomes",
     "PooledZIP": "models._pooled_zip",
-    "PresampleMean": "models._pooled_poisson",
+    "PresampleMean": "models._presample_mean",
     "Result": "results._result",
     "Summary": "results._summary",
     "WithinPoisson": "models._within_poisson",

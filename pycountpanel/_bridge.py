@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pycountpanel._documents import plain
 from pycountpanel._errors import CountPanelError, SpecificationError
 from pycountpanel._loading import restore
 from pycountpanel.inference._bootstrap import Bootstrap
@@ -21,6 +20,9 @@ from pycountpanel.models._catalogue import MODELS
 from pycountpanel.results._compare import compare
 from pycountpanel.results._crosscheck import Crosscheck
 from pycountpanel.results._result import Result
+from pycountpanel.specs._fit import FitSpec
+from pycountpanel.specs._option import options_of
+from pycountpanel.storage._documents import plain
 
 
 def call(header: bytearray, numbers: bytearray) -> str:
@@ -91,8 +93,11 @@ def _with_predictions(fit: Result) -> dict[str, Any]:
     return {"fit": fit, **{name: column.reset_index(drop=True) for name, column in columns.items()}}
 
 
-def _fit(model: str, formula: str, data: pd.DataFrame, options: Any, fit_options: Any) -> Any:
-    return _with_predictions(MODELS[model](formula, data, **(options or {})).fit(**fit_options))
+def _fit(model: str, formula: str, data: Any, options: Any, fit_options: Any = None) -> Any:
+    """The R package of release 0.1 sorts the options itself."""
+    given = {**(options or {}), **(fit_options or {})}
+    own = {name: given.pop(name) for name in options_of(FitSpec) if name in given}
+    return _with_predictions(MODELS[model](formula, data, **given).fit(**own))
 
 
 def _open(fit: Result, has_data: bool) -> Any:

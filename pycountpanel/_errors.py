@@ -87,14 +87,6 @@ def warn(message: str, category: type[CountPanelWarning]) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
-class Notes(list[str]):
-    """Remarks for the summary. Every warning is one too, so a saved result keeps it."""
-
-    def warn(self, message: str, category: type[CountPanelWarning]) -> None:
-        self.append(message)
-        warn(message, category)
-
-
 def listing(items: Iterable[object], most: int = 8) -> str:
     names = [str(item) for item in items]
     rest = f" and {len(names) - most} more" if len(names) > most else ""

@@ -1,19 +1,20 @@
 """Open what was saved: a result's file, or a Monte Carlo run's folder."""
 
 import os
+from dataclasses import replace
 from inspect import signature
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from pycountpanel._documents import read_json
 from pycountpanel._errors import DataError, silenced
 from pycountpanel.models._catalogue import MODELS
 from pycountpanel.results._result import Result
 from pycountpanel.results._storage import Stored
 from pycountpanel.simulate._outcomes import MonteCarlo
 from pycountpanel.simulate._store import Store
+from pycountpanel.storage._documents import read_json
 
 
 def load(path: str | os.PathLike[str], data: Any = None) -> Any:
@@ -37,16 +38,15 @@ def restore(document: Any, source: object, data: Any = None) -> Result:
         raise DataError(f"{source} names the unknown model {about.model!r}.")
     try:
         signature(MODELS[about.model]).bind(about.formula, data, **about.options)
-        signature(MODELS[about.model].fit).bind(None, **estimates.options)
     except TypeError as error:
         raise DataError(f"{source} is damaged: {error}.") from None
     with silenced():
         model = MODELS[about.model](about.formula, data, **about.options)
-        if model._data_hash != stored.data_hash:
+        if model._prepared.data_hash != stored.data_hash:
             raise DataError(
                 f"These are not the data that {source} was fitted to: the hash differs."
             )
-        fit = model.fit(**{**estimates.options, "engine": "python"})
+        fit = model._prepared.fit(replace(estimates.options, engine="python"))
     if not estimates.failure:
         allowed = 1e-3 * np.sqrt(np.abs(estimates.cov.diagonal())) + 1e-6 * np.abs(estimates.theta)
         if (np.abs(fit.params.to_numpy() - estimates.theta) > allowed).any():

@@ -10,7 +10,10 @@ import pytest
 
 import pycountpanel as cp
 from pycountpanel import cli
+from pycountpanel.cli._arguments import FLAGS
 from pycountpanel.models._catalogue import MODELS
+from pycountpanel.specs._models import MODEL_SPECS
+from pycountpanel.specs._option import options_of
 from tests.helpers import INDEX, quiet
 
 pytestmark = quiet
@@ -61,9 +64,11 @@ def test_every_keyword_has_a_flag():
         names = {name for function in functions for name in inspect.signature(function).parameters}
         return names - {"self", "formula", "data", "path"}
 
-    assert set(cli._FLAGS["model"]) == keywords(*MODELS.values())
-    assert set(cli._FLAGS["fit"]) == keywords(cp.CountPanel.fit)
-    assert set(cli._FLAGS["reading"]) == keywords(cp.read_table)
+    assert set(FLAGS["model"]) == keywords(*MODELS.values())
+    for name, model in MODELS.items():
+        assert set(options_of(MODEL_SPECS[name][1])) == keywords(model)
+    assert set(FLAGS["fit"]) == keywords(cp.CountPanel.fit)
+    assert set(FLAGS["reading"]) == keywords(cp.read_table)
 
 
 def test_exit_codes(capsys):

@@ -8,8 +8,8 @@ from pathlib import Path
 import pandas as pd
 
 import pycountpanel
-from pycountpanel._atomic import write_atomically
-from pycountpanel._documents import versions
+from pycountpanel.storage._atomic import write_atomically
+from pycountpanel.storage._documents import versions
 
 REPORTS = Path(__file__).parent / "reports"
 RUNS = Path(__file__).parent / "runs"

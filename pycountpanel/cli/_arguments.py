@@ -1,107 +1,56 @@
-"""The `pycountpanel` command. It exits with 2 on bad input, and with 1 on no convergence."""
+"""The command's arguments. The flags of the models and of `fit` come from their specs."""
 
 import argparse
-import io
-import os
-import sys
-import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from pycountpanel._errors import CountPanelError
 from pycountpanel._version import __version__
+from pycountpanel.specs._fit import FitSpec
+from pycountpanel.specs._models import MODEL_SPECS
+from pycountpanel.specs._option import Option, options_of
 
-__all__ = ["main"]
-
-_MODELS = {
-    "count-panel": "CountPanel",
-    "iv-poisson": "IVPoisson",
-    "within-poisson": "WithinPoisson",
-    "presample-mean": "PresampleMean",
-    "fixed-effects-zip": "FixedEffectsZIP",
-    "pooled-zip": "PooledZIP",
-    "arellano-bond": "ArellanoBond",
-}
-
-
-def _index(text: str) -> tuple[str, ...]:
-    return tuple(name.strip() for name in text.split(","))
-
-
-def _number_or_word(text: str) -> float | str:
-    try:
-        return float(text)
-    except ValueError:
-        return text
-
-
-def _start(text: str) -> list[float] | dict[str, float]:
-    """`0.5,0.3`, or `x=0.5,lag(y, 1)=0.3`, where a name may itself hold commas."""
-    try:
-        if "=" not in text:
-            return [float(value) for value in text.split(",")]
-        name, *rest = text.split("=")
-        values = {}
-        for piece in rest:
-            value, _, following = piece.partition(",")
-            values[name.strip()], name = float(value), following
-    except ValueError:
-        raise argparse.ArgumentTypeError("write 0.5,0.3 or x=0.5,z=0.3") from None
-    return values
+_MODELS = {flag: name for name, (flag, _) in MODEL_SPECS.items()}
 
 
 def _path(text: str) -> Path:
     return Path(text).expanduser()
 
 
-# Group -> keyword -> (its type, or bool for a switch; its placeholder; its help).
-_FLAGS: dict[str, dict[str, tuple[Any, str, str]]] = {
-    "model": {
-        "index": (_index, "UNIT,PERIOD", "the two key columns"),
-        "feedback": (int, "P", "lags of the outcome that enter linearly"),
-        "moments": (str, "SET", "qd (default), wooldridge, fdm, qdcn, ...; phi or psi for ZIP"),
-        "instruments": (str, "TERMS", "the whole list, such as 'gmm(y, 2:4) + gmm(x, 1:3)'"),
-        "constant": (bool, "", "a constant per period as an instrument; on unless refused"),
-        "collapse": (bool, "", "one instrument per lag, not per period and lag"),
-        "time_effects": (bool, "", "estimate period effects"),
-        "demean": (bool, "", "take the regressors from their means; automatic unless given"),
-        "dispersion": (_number_or_word, "K", "'estimated' or a number, for the *cn sets"),
-        "homoskedastic": (bool, "", "a constant variance, for the sa* sets"),
-        "burn_in": (int, "N", "each unit's first periods supply only lags and instruments"),
-        "errors": (str, "KIND", "additive or multiplicative, for iv-poisson"),
-        "presample": (str, "COLUMN", "the pre-sample means, for presample-mean"),
-        "presample_until": (str, "PERIOD", "or the last pre-sample period"),
-        "zero_presample": (str, "RULE", "dummy or drop"),
-    },
-    "fit": {
-        "method": (str, "NAME", "onestep, twostep (default), iterated, cue, el or et"),
-        "vcov": (str, "KIND", "robust (default), classical or clustered"),
-        "first_weight": (str, "KIND", "instruments (default) or identity"),
-        "cluster": (str, "COLUMN", "a column that nests the units"),
-        "start": (_start, "VALUES", "0.5,0.3 or x=0.5"),
-        "engine": (str, "NAME", "python (default) or r"),
-    },
+def _model_options() -> dict[str, Option]:
+    """Where models mean different things by one keyword, its help has them all."""
+    merged: dict[str, Option] = {}
+    for _, spec in MODEL_SPECS.values():
+        for name, option in options_of(spec).items():
+            if option.help not in (known := merged.setdefault(name, option)).help:
+                merged[name] = replace(known, help=f"{known.help}; {option.help}")
+    return merged
+
+
+FLAGS = {
+    "model": _model_options(),
+    "fit": options_of(FitSpec),
     "reading": {
-        "sep": (str, "CHAR", "the separator; also 'tab' or 'space'"),
-        "decimal": (str, "CHAR", "the decimal mark"),
-        "encoding": (str, "NAME", "such as cp1250"),
-        "header_row": (int, "N", "the row of column names, from 1"),
-        "date_format": (str, "FORMAT", "such as %%d/%%m/%%Y"),
-        "sheet": (str, "NAME", "an Excel sheet, or a data frame in an R workspace"),
-        "max_gb": (float, "GB", "the largest file to accept (default 1)"),
+        "sep": Option("the separator; also 'tab' or 'space'", "CHAR"),
+        "decimal": Option("the decimal mark", "CHAR"),
+        "encoding": Option("such as cp1250", "NAME"),
+        "header_row": Option("the row of column names, from 1", "N", int),
+        "date_format": Option("such as %%d/%%m/%%Y", "FORMAT"),
+        "sheet": Option("an Excel sheet, or a data frame in an R workspace", "NAME"),
+        "max_gb": Option("the largest file to accept (default 1)", "GB", float),
     },
 }
 
 
 def _add_flags(parser: argparse.ArgumentParser, group: str) -> None:
     section = parser.add_argument_group(f"{group} options")
-    for keyword, (kind, placeholder, text) in _FLAGS[group].items():
+    for keyword, one in FLAGS[group].items():
         flag = "--" + keyword.replace("_", "-")
-        if kind is bool:
-            section.add_argument(flag, action=argparse.BooleanOptionalAction, help=text)
+        if one.placeholder is None:
+            section.add_argument(flag, action=argparse.BooleanOptionalAction, help=one.help)
         else:
-            section.add_argument(flag, type=kind, metavar=placeholder, help=text)
+            section.add_argument(flag, type=one.parse, metavar=one.placeholder, help=one.help)
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -132,7 +81,7 @@ def _parser() -> argparse.ArgumentParser:
         "--format", choices=("text", "json"), default="text", help="JSON is a saved result"
     )
     fit.add_argument("--output", type=_path, metavar="FILE", help="write there, not to the screen")
-    for group in _FLAGS:
+    for group in FLAGS:
         _add_flags(fit, group)
 
     expend = commands.add_parser(
@@ -148,10 +97,6 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
-    print(f"pycountpanel: warning: {message}", file=sys.stderr)
-
-
 def _as_utf8(value: Any) -> Any:
     """In an ASCII locale Python leaves the other bytes of an argument undecoded."""
     if isinstance(value, tuple):
@@ -161,27 +106,10 @@ def _as_utf8(value: Any) -> Any:
     return value
 
 
-def main(argv: Sequence[str] | None = None) -> int:
+def read_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
     arguments = _parser().parse_args(argv)
     vars(arguments).update({name: _as_utf8(value) for name, value in vars(arguments).items()})
     given = {name: value for name, value in vars(arguments).items() if value is not None}
-    arguments.groups = {
-        g: {k: given[k] for k in flags if k in given} for g, flags in _FLAGS.items()
-    }
+    arguments.groups = {g: {k: given[k] for k in flags if k in given} for g, flags in FLAGS.items()}
     arguments.model_class = _MODELS.get(given.get("model", ""))
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(encoding="utf-8")
-    try:
-        from pycountpanel import _commands
-
-        with warnings.catch_warnings():
-            warnings.showwarning = _show_warning
-            return int(getattr(_commands, arguments.command)(arguments))
-    except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 141
-    except (CountPanelError, OSError, MemoryError) as error:
-        print(f"pycountpanel: error: {str(error) or 'out of memory'}", file=sys.stderr)
-        return 2
-    except KeyboardInterrupt:
-        return 130
+    return arguments

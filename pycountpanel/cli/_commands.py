@@ -7,7 +7,6 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from pycountpanel._atomic import write_atomically
 from pycountpanel._errors import SpecificationError, silenced
 from pycountpanel._extras import require
 from pycountpanel.expend._output import report
@@ -16,6 +15,7 @@ from pycountpanel.expend._runfile import parse
 from pycountpanel.files._read import read_table
 from pycountpanel.models._catalogue import MODELS
 from pycountpanel.results._compare import compare
+from pycountpanel.storage._atomic import write_atomically
 
 
 def _check_output(output: Path, inputs: Iterable[Path]) -> None:

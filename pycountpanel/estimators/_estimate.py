@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pycountpanel._findings import Failure
 from pycountpanel._types import Floats
 from pycountpanel.moments._interface import Moments
 
@@ -27,7 +28,7 @@ class Estimate:
     weight_root: Floats
     iterations: int
     gradient_norm: float
-    failure: str | None = None
+    failure: Failure | None = None
     # The estimate at which the weight was computed, and the one-step estimate.
     previous: "Estimate | None" = None
     first: "Estimate | None" = None

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pycountpanel._findings import Failure
 from pycountpanel._linalg import inverse_root
 from pycountpanel._types import Floats
 from pycountpanel.estimators._estimate import Estimate, Tilt
@@ -20,9 +21,12 @@ from pycountpanel.panel._limits import check_memory
 
 # v -> (sum of rho, -rho', -rho'')
 _Rho = Callable[[Floats], tuple[float, Floats, Floats]]
-_OUTSIDE_HULL = (
+_OVERFLOW = Failure("undefined", "the moments overflow")
+_UNSETTLED = Failure("unsettled", "the multipliers did not settle in 100 iterations")
+_OUTSIDE_HULL = Failure(
+    "hull",
     "zero is outside the convex hull of the units' moments, so no probabilities can set them "
-    "to zero; use fewer moments (collapse=True) or method='cue'"
+    "to zero; use fewer moments (collapse=True) or method='cue'",
 )
 
 
@@ -54,7 +58,7 @@ class _Inner:
     weights: Floats
     bends: Floats
     root: Floats
-    failure: str | None = None
+    failure: Failure | None = None
 
 
 def _solve_inner(g: Stack, method: str, start: Floats) -> _Inner:
@@ -71,9 +75,7 @@ def _solve_inner(g: Stack, method: str, start: Floats) -> _Inner:
         if root is None or (method != "cue" and decrement > 1e-3):
             hessian = g.outer_product(None if method == "cue" else bends)
             if not np.isfinite(hessian).all() or not hessian.any():
-                return _Inner(
-                    multipliers, math.inf, weights, bends, np.eye(g.n_moments), "overflow"
-                )
+                return _Inner(multipliers, math.inf, weights, bends, np.eye(g.n_moments), _OVERFLOW)
             root = inverse_root(hessian)
         score = root @ g.total(weights)
         previous, decrement = decrement, float(score @ score)
@@ -90,11 +92,11 @@ def _solve_inner(g: Stack, method: str, start: Floats) -> _Inner:
         if method != "cue" and weights.sum() < 1e-6 * n:
             break
     assert root is not None
-    failure = _hull_failure(method, weights) or "the multipliers did not settle in 100 iterations"
+    failure = _hull_failure(method, weights) or _UNSETTLED
     return _Inner(multipliers, value, weights, bends, root, failure)
 
 
-def _hull_failure(method: str, weights: Floats) -> str | None:
+def _hull_failure(method: str, weights: Floats) -> Failure | None:
     """EL's weights average one at a true solution; ET's vanish when there is none."""
     mean = weights.mean()
     outside = (method == "el" and abs(mean - 1.0) > 1e-6) or (method == "et" and mean < 1e-6)
@@ -142,6 +144,6 @@ def gel(
         tilt=Tilt(inner.multipliers, probabilities, 2 * best.point.value),
         rivals=best.rivals(others),
     )
-    if inner.failure and inner.failure != "overflow":
-        return replace(estimate, failure=f"at the starting values, {inner.failure}")
+    if inner.failure and inner.failure.kind != "undefined":
+        return replace(estimate, failure=inner.failure.after("at the starting values,"))
     return estimate

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from pycountpanel._findings import Failure
 from pycountpanel._linalg import inverse_root
 from pycountpanel._types import Floats
 from pycountpanel.estimators._estimate import Estimate
@@ -12,6 +13,7 @@ from pycountpanel.estimators._optimiser import Point, Space, minimise_from_each
 from pycountpanel.moments._interface import Moments, MomentSet, outer_product
 
 _MAX_ROUNDS = 500
+_NO_WEIGHT = Failure("undefined", "the moments' covariance is zero or not finite")
 
 
 def weighted_gmm(
@@ -32,8 +34,8 @@ def weighted_gmm(
 
     best, *others = minimise_from_each(criterion, starts, space)
     failure = best.failure
-    if failure and "infinity" in failure and len(weight_root) == len(best.theta):
-        failure = f"the moment equations have no solution: {failure}"
+    if failure and failure.kind == "infinite" and len(weight_root) == len(best.theta):
+        failure = failure.after("the moment equations have no solution:")
     return Estimate(
         "onestep",
         best.theta,
@@ -67,12 +69,12 @@ def reweighted(
     first = previous.first or previous
     root = efficient_root(previous.moments)
     if root is None:
-        why = previous.failure or "the moments' covariance is zero or not finite"
+        why = previous.failure or _NO_WEIGHT
         return replace(previous, method="twostep", failure=why, previous=previous, first=first)
     starts = [previous.theta, *(theta for theta, _ in previous.rivals), *more_starts]
     exact = len(root) == len(previous.theta)
     step = weighted_gmm(moment_set, space, root, starts[:1] if exact else starts, previous.moments)
-    failure = f"in the first step, {first.failure}" if first.failure else step.failure
+    failure = first.failure.after("in the first step,") if first.failure else step.failure
     # Dropping the link to older steps lets their arrays go.
     previous = replace(previous, previous=None) if previous.previous else previous
     return replace(step, method="twostep", failure=failure, previous=previous, first=first)
@@ -85,5 +87,6 @@ def iterated(moment_set: MomentSet, space: Space, two_step: Estimate) -> Estimat
         if estimate.failure or space.distance(estimate.theta, estimate.previous.theta) < 1e-8:
             return replace(estimate, method="iterated", iterations=rounds)
         estimate = reweighted(moment_set, space, replace(estimate, rivals=()))
-    failure = f"the estimate was still moving after {_MAX_ROUNDS} updates of the weight"
+    words = f"the estimate was still moving after {_MAX_ROUNDS} updates of the weight"
+    failure = Failure("unsettled", words)
     return replace(estimate, method="iterated", iterations=_MAX_ROUNDS, failure=failure)

@@ -1,10 +1,11 @@
 """Run a named method, with the steps that come before it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 from scipy.special import chdtrc
 
+from pycountpanel._findings import Failure
 from pycountpanel._types import Floats
 from pycountpanel.estimators._estimate import Estimate
 from pycountpanel.estimators._gel import gel
@@ -14,15 +15,6 @@ from pycountpanel.moments._interface import MomentSet
 
 _LARGE_SAMPLE = 5000
 
-METHOD_NAMES = {
-    "onestep": "one-step GMM",
-    "twostep": "two-step GMM",
-    "iterated": "iterated GMM",
-    "cue": "continuously updated GMM",
-    "el": "empirical likelihood",
-    "et": "exponential tilting",
-}
-
 
 @dataclass(frozen=True)
 class Problem:
@@ -30,6 +22,20 @@ class Problem:
     space: Space
     first_weight_root: Floats
     starts: Sequence[Floats]
+    # Says why a minimum at this theta is no estimate.
+    veto: Callable[[Floats], Failure | None] | None = None
+
+
+def solve(problem: Problem, method: str) -> Estimate:
+    """The one path from a problem to an estimate."""
+    return vetted(problem, _run(problem, method))
+
+
+def vetted(problem: Problem, found: Estimate) -> Estimate:
+    if problem.veto is None:
+        return found
+    first = found.first and vetted(problem, found.first)
+    return replace(found, failure=found.failure or problem.veto(found.theta), first=first)
 
 
 def _two_steps(problem: Problem, starts: Sequence[Floats]) -> Estimate:
@@ -42,7 +48,7 @@ def _fits_well(two_step: Estimate) -> bool:
     return not two_step.failure and (df <= 0 or chdtrc(df, two_step.criterion) > 0.01)
 
 
-def estimate(problem: Problem, method: str) -> Estimate:
+def _run(problem: Problem, method: str) -> Estimate:
     moment_set, space = problem.moment_set, problem.space
     if method == "onestep":
         return weighted_gmm(moment_set, space, problem.first_weight_root, problem.starts)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Protocol
 
+from pycountpanel._findings import Failure
 from pycountpanel._types import Floats
 from pycountpanel.estimators._optimiser import TOLERANCE, Point, Space, minimise
 
@@ -19,7 +20,7 @@ class LikelihoodEstimate:
     information: Floats
     iterations: int
     gradient_norm: float
-    failure: str | None
+    failure: Failure | None
 
 
 def maximise(

@@ -13,11 +13,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
+from pycountpanel._findings import Failure
 from pycountpanel._types import Floats
 
 TOLERANCE = 1e-8
 _MAX_ITERATIONS = 300
 _FLAT = 1e-14
+_NOT_FINITE = Failure("undefined", "the criterion is not finite at the starting values")
 
 
 @dataclass(frozen=True)
@@ -69,7 +71,7 @@ class Minimum:
     point: Point
     iterations: int
     # Why the search failed; None when it converged.
-    failure: str | None = None
+    failure: Failure | None = None
 
     @property
     def gradient_norm(self) -> float:
@@ -133,7 +135,7 @@ def _search(
     basis, bound = space.basis, space.non_negative
     point = criterion(theta)
     if not _usable(point):
-        return Minimum(theta, point, 0, "the criterion is not finite at the starting values")
+        return Minimum(theta, point, 0, _NOT_FINITE)
     if not basis.shape[1]:
         return Minimum(theta, point, 0)
     bound_axis = -1 if bound is None else int(np.argmax(np.abs(basis[bound])))
@@ -197,8 +199,8 @@ def _search(
             if far or (idle > 8 and length > 1e-4):
                 failure = _runaway(travelled if far else step, theta, space)
             stuck = f"no step lowers the criterion, yet its gradient is not zero{_at(theta, space)}"
-            return Minimum(theta, point, iteration + 1, failure or stuck)
-    slow = f"{_MAX_ITERATIONS} iterations were not enough; {_runaway(travelled, theta, space)}"
+            return Minimum(theta, point, iteration + 1, failure or Failure("unsettled", stuck))
+    slow = _runaway(travelled, theta, space).after(f"{_MAX_ITERATIONS} iterations were not enough;")
     return Minimum(theta, point, _MAX_ITERATIONS, _flat_direction(point, theta, space) or slow)
 
 
@@ -278,16 +280,18 @@ def _at(theta: Floats, space: Space) -> str:
     )
 
 
-def _runaway(direction: Floats, theta: Floats, space: Space) -> str:
+def _runaway(direction: Floats, theta: Floats, space: Space) -> Failure:
     culprit = _culprit(direction, theta, space)
-    return f"the criterion keeps falling, or is flat, as {culprit} runs off to infinity"
+    words = f"the criterion keeps falling, or is flat, as {culprit} runs off to infinity"
+    return Failure("infinite", words)
 
 
-def _flat_direction(point: Point, theta: Floats, space: Space) -> str | None:
+def _flat_direction(point: Point, theta: Floats, space: Space) -> Failure | None:
     values, vectors = _eigen(point.curvature)
     if values[0] > _FLAT * values[-1] and values[-1] > 1e-290:
         return None
-    return (
+    return Failure(
+        "infinite",
         f"the criterion is flat in {_culprit(vectors[:, 0], theta, space)}, which is not "
-        "identified or runs off to infinity"
+        "identified or runs off to infinity",
     )

@@ -3,8 +3,9 @@
 import textwrap
 
 from pycountpanel.expend._plan import Plan
+from pycountpanel.results._advice import advice
 from pycountpanel.results._result import Result
-from pycountpanel.results._summary import advice, figure
+from pycountpanel.results._summary import figure
 
 
 def _step(title: str, fit: Result, plan: Plan) -> list[str]:
@@ -54,7 +55,7 @@ def report(plan: Plan, fit: Result, start: dict[str, float]) -> str:
     assert fit.first_step is not None
     notes = [
         *fit.notes,
-        *advice(fit._source),
+        *(note.text for note in advice(fit._source)),
         "The two-step errors are ExpEnd's, which are often too small. For Windmeijer's "
         "correction, leave out vcov='classical' below.",
     ]

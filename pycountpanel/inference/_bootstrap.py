@@ -18,7 +18,7 @@ from pycountpanel._errors import (
 )
 from pycountpanel._parallel import in_batches, run_batches, stream
 from pycountpanel._types import Floats, Ints
-from pycountpanel.estimators._methods import Problem, estimate
+from pycountpanel.estimators._methods import Problem, solve
 from pycountpanel.inference._covariance import covariance
 from pycountpanel.inference._fitted import MomentFit
 from pycountpanel.moments._interface import Contributions, Moments, MomentSet
@@ -116,10 +116,10 @@ def _resample(
     base, outcomes = problem.moment_set, list[Floats | str]()
     for replication in batch:
         drawn = np.sort(stream(seed, replication).integers(base.n_groups, size=base.n_groups))
-        found = estimate(replace(problem, moment_set=_Resampled(base, drawn, centre)), method)
+        found = solve(replace(problem, moment_set=_Resampled(base, drawn, centre)), method)
         if found.failure:
             outcomes.append(
-                "zero outside the hull" if "hull" in found.failure else "no convergence"
+                "zero outside the hull" if found.failure.kind == "hull" else "no convergence"
             )
         else:
             errors = np.sqrt(covariance(found, problem.space.basis, "classical").diagonal())

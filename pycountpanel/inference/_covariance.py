@@ -6,8 +6,6 @@ from pycountpanel._linalg import left_inverse
 from pycountpanel._types import Floats
 from pycountpanel.estimators._estimate import Estimate
 
-KINDS = ("robust", "classical", "clustered")
-
 
 def _half(estimate: Estimate, basis: Floats) -> Floats:
     """H with HH' = (G'WG)^-1."""

@@ -1,30 +1,41 @@
 """Everything that inference needs to know about one fit of a moment model."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
 from pycountpanel._types import Floats
 from pycountpanel.estimators._estimate import Estimate
 from pycountpanel.estimators._gmm import reweighted
-from pycountpanel.estimators._methods import Problem
+from pycountpanel.estimators._methods import Problem, vetted
 from pycountpanel.moments._system import System
 
 
 @dataclass(frozen=True)
 class MomentFit:
-    system: System
     problem: Problem
     estimate: Estimate
-    cov: Floats
+    raw_cov: Floats
     # Hansen's J as R computed it, when R made the fit.
     reported_j: float | None = None
+
+    @property
+    def system(self) -> System:
+        assert isinstance(self.problem.moment_set, System)
+        return self.problem.moment_set
+
+    @property
+    def cov(self) -> Floats:
+        return self.raw_cov * math.nan if self.estimate.failure else self.raw_cov
 
     @cached_property
     def efficient(self) -> Estimate:
         """The estimate, or the two-step one after it: J is chi-squared only with that weight."""
         if self.estimate.method != "onestep":
             return self.estimate
-        return reweighted(self.system, self.problem.space, self.estimate, self.problem.starts[1:])
+        problem = self.problem
+        second = reweighted(self.system, problem.space, self.estimate, problem.starts[1:])
+        return vetted(problem, second)
 
     @property
     def overidentification(self) -> int:

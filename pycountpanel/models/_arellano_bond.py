@@ -1,22 +1,27 @@
 """The linear dynamic panel model."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from pycountpanel._errors import check_flags
-from pycountpanel._types import Floats
-from pycountpanel.estimators._optimiser import Space
+from pycountpanel._findings import Notes
+from pycountpanel.models._instrument_list import layout_in_r, listed_instruments, period_constants
 from pycountpanel.models._linear_part import LinearPart
-from pycountpanel.models._model import Index
-from pycountpanel.models._moment_model import MomentModel
+from pycountpanel.models._means import LinearMean
+from pycountpanel.models._model import MomentModel
+from pycountpanel.models._panel import read_panel
+from pycountpanel.models._recipe import DIFFERENCED, Recipe, parameters_of
+from pycountpanel.models._sample import select_rows
+from pycountpanel.models._starts import zeros
 from pycountpanel.moments._inputs import Inputs, LinearInput
 from pycountpanel.moments._levels import first_difference
+from pycountpanel.panel._design import Column
 from pycountpanel.panel._instruments import Instrument, difference, warn_if_too_recent
-from pycountpanel.panel._new_rows import Rows
 from pycountpanel.panel._screening import Variation
-from pycountpanel.rengine._request import Request
+from pycountpanel.results._record import Coefficient
+from pycountpanel.specs._models import Keys, SequentialSpec
 
 
 class ArellanoBond(MomentModel):
@@ -28,76 +33,68 @@ class ArellanoBond(MomentModel):
     time_effects: estimate each period's level, from that of the first period used.
     """
 
-    _residual_kind = "differenced"
-    _first_weight_is_for_differences = True
-    _title = "Linear dynamic panel (Arellano-Bond)"
-
     def __init__(
         self,
         formula: str,
         data: Any,
         *,
-        index: Index = None,
+        index: Keys = None,
         instruments: str | None = None,
         constant: bool = True,
         collapse: bool = False,
         time_effects: bool = False,
     ) -> None:
-        check_flags(constant=constant, collapse=collapse, time_effects=time_effects)
-        options = {"instruments": instruments, "constant": constant, "collapse": collapse}
-        super().__init__(formula, data, index, options | {"time_effects": time_effects})
-        table, y = self._table, self._y
-        self._x = x = LinearPart(self._parts[0], self._evaluator, has_intercept=False)
-        self._linear_parts = [x]
-        self._usable = usable = x.present & ~np.isnan(y.values)
-        rows = usable & table.one_period_back(usable)
-        self._check_rows(rows, 2 + max((lag for _, lag in x.uses), default=0))
-        if time_effects:
-            x.add_time_effects(rows, paired=True, cumulative=False)
-        x.settle(Variation.between_periods(rows), self._notes)
-        own, own_lag = y.source
-        self._set_coefficients(
-            [
-                replace(c, role="feedback", lag=lag) if source.key == own.key and lag > 0 else c
-                for c, column in zip(x.coefficients("linear"), x.columns)
-                for source, lag in [(column.source[0], column.source[1] - own_lag)]
-            ]
-        )
-        spread = float(np.std(np.diff(y.values)[rows[1:]])) or 1.0
-        self._space = Space(self.param_names, x.basis() * spread, linear=True)
+        super().__init__(_recipe, formula, data, SequentialSpec.of(locals()))
 
-        listed = self._listed_instruments(collapse=collapse)
-        if listed is None:
-            others = [column for column in x.regressors if not self._reads_outcome(column.uses)]
-            listed = [Instrument(y, 2, None, not collapse)]
-            listed += [Instrument(difference(column, table)) for column in others]
-        else:
-            why = "The differenced error contains that value's shock, so the moment is invalid."
-            warn_if_too_recent(listed, [y], 2, why, self._notes)
-        by_name = {
-            "y": LinearInput(y.values, present=usable),
-            "step": x.input(0, usable, differenced=True),
-        }
-        inputs = Inputs(table, by_name, len(self._coefficients))
-        instrument_list = self._period_constants() + listed
-        self._assemble([inputs.equation("difference", first_difference, instrument_list)])
 
-    def _default_starts(self) -> list[Floats]:
-        return [np.zeros(len(self._coefficients))]
+def _recipe(formula: str, data: Any, spec: SequentialSpec, notes: Notes) -> Recipe:
+    panel = read_panel(formula, data, spec, notes, needs_index=True)
+    sample, table, y = select_rows(panel, unit_effect=True), panel.table, panel.y
+    x, rows = sample.x, sample.pairs()
+    if spec.time_effects:
+        x = x.with_time_effects(rows, paired=True, cumulative=False)
+    x = x.screened(Variation.between_periods(rows), notes)
+    sample = sample.with_parts(x)
+    spread = float(np.std(np.diff(y.values)[rows[1:]])) or 1.0
+    parameters = parameters_of(notes, (_coefficients(x, y), x.basis() * spread))
 
-    def _effects(self, theta: Floats) -> Floats:
-        return self._table.unit_means(self._y.values - self._x.index(self._fitted_rows, theta))
+    others = [column for column in x.regressors if not panel.reads_outcome(column.uses)]
+    listed = instruments = listed_instruments(
+        panel, spec.instruments, notes, collapse=spec.collapse
+    )
+    if instruments is None:
+        instruments = [Instrument(y, 2, None, not spec.collapse)]
+        instruments += [Instrument(difference(column, table)) for column in others]
+    else:
+        why = "The differenced error contains that value's shock, so the moment is invalid."
+        warn_if_too_recent(instruments, [y], 2, why, notes)
+    instruments = period_constants(table, spec, notes) + instruments
+    by_name = {
+        "y": LinearInput(y.values, present=sample.usable),
+        "step": x.input(0, sample.usable, differenced=True),
+    }
+    inputs = Inputs(table, by_name, len(x.columns))
+    return Recipe(
+        title="Linear dynamic panel (Arellano-Bond)",
+        sample=sample,
+        parameters=replace(parameters, space=replace(parameters.space, linear=True)),
+        starts=partial(zeros, len(x.columns)),
+        mean=LinearMean(sample, has_unit_effect=True),
+        residual=DIFFERENCED,
+        equations=[inputs.equation("difference", first_difference, instruments)],
+        listed=listed,
+        differenced_weight=True,
+        in_r={"moments": "difference", **layout_in_r(spec)},
+        instrumenting=others,
+    )
 
-    def _mean(self, theta: Floats, rows: Rows) -> Floats:
-        return self._x.index(rows, theta) + rows.of_units(self._effects(theta))
 
-    def _r_request(self) -> Request:
-        x, options = self._x, self._options
-        settings = {
-            "moments": "difference",
-            "constant": self._has_period_constants,
-            "collapse": options["collapse"],
-        }
-        exogenous = [column for column in x.regressors if not self._reads_outcome(column.uses)]
-        offset = np.where(x.present, x.offset, np.nan)
-        return Request(self._table, self._y, x.columns, exogenous, offset, self._listed, settings)
+def _coefficients(x: LinearPart, y: Column) -> list[Coefficient]:
+    """A lag of the outcome, in any spelling, is feedback."""
+    (outcome, own_lag), coefficients = y.source, x.coefficients("linear")
+    return [
+        replace(c, role="feedback", lag=c.lag - own_lag)
+        if column.source[0].key == outcome.key and c.lag > own_lag
+        else c
+        for c, column in zip(coefficients, x.columns)
+    ]

@@ -5,8 +5,9 @@ from typing import Any
 from pycountpanel.models._arellano_bond import ArellanoBond
 from pycountpanel.models._count_panel import CountPanel
 from pycountpanel.models._fixed_effects_zip import FixedEffectsZIP
-from pycountpanel.models._pooled_poisson import IVPoisson, PresampleMean
+from pycountpanel.models._levels import IVPoisson
 from pycountpanel.models._pooled_zip import PooledZIP
+from pycountpanel.models._presample_mean import PresampleMean
 from pycountpanel.models._within_poisson import WithinPoisson
 
 MODELS: dict[str, Any] = {

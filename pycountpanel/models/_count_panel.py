@@ -1,8 +1,8 @@
 """Moment sets that remove the unit effect."""
 
 import math
-import numbers
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,16 +11,34 @@ from pycountpanel._errors import (
     AssumptionWarning,
     SpecificationError,
     check_choice,
-    check_flags,
     listing,
 )
+from pycountpanel._findings import Notes
 from pycountpanel._types import Floats
-from pycountpanel.models._feedback_model import FeedbackModel
-from pycountpanel.models._model import Index
+from pycountpanel.models._feedback import (
+    feedback_inputs,
+    feedback_parameters,
+    screened,
+    warn_if_outcome_in_regressors,
+    without_idle_units,
+)
+from pycountpanel.models._instrument_list import layout_in_r, listed_instruments, period_constants
+from pycountpanel.models._linear_part import LinearPart
+from pycountpanel.models._means import FeedbackMean
+from pycountpanel.models._model import MomentModel
+from pycountpanel.models._panel import check_counts, read_panel
+from pycountpanel.models._recipe import (
+    DIFFERENCED,
+    FORWARD,
+    Parameters,
+    Recipe,
+)
+from pycountpanel.models._sample import Sample, select_rows
+from pycountpanel.models._starts import rough_slopes
 from pycountpanel.moments._assembly import Equation
-from pycountpanel.moments._inputs import Inputs, LinearInput
+from pycountpanel.moments._inputs import LinearInput
 from pycountpanel.moments._mean_scaled import mean_scaled_equation, rows_with_company
-from pycountpanel.moments._sets import FURTHER, SETS
+from pycountpanel.moments._sets import FURTHER, SETS, MomentSetSpec
 from pycountpanel.panel._instruments import (
     Instrument,
     constant,
@@ -30,11 +48,14 @@ from pycountpanel.panel._instruments import (
     warn_if_too_recent,
 )
 from pycountpanel.panel._screening import Variation
-from pycountpanel.rengine._request import Request
 from pycountpanel.results._record import Coefficient
+from pycountpanel.specs._models import (
+    CountPanelSpec,
+    Keys,
+)
 
 
-class CountPanel(FeedbackModel):
+class CountPanel(MomentModel):
     """E[y_t] = sum_j gamma_j y_{t-j} + phi exp(x_t'b), with a fixed effect phi per unit.
 
     feedback: the number of lags of the outcome.
@@ -49,14 +70,12 @@ class CountPanel(FeedbackModel):
     burn_in: each unit's first periods, which then supply only lags and instruments.
     """
 
-    _residual_kind = "differenced"
-
     def __init__(
         self,
         formula: str,
         data: Any,
         *,
-        index: Index = None,
+        index: Keys = None,
         feedback: int = 0,
         moments: str = "qd",
         instruments: str | None = None,
@@ -68,196 +87,198 @@ class CountPanel(FeedbackModel):
         homoskedastic: bool = False,
         burn_in: int = 0,
     ) -> None:
-        check_choice("moments", moments, SETS)
-        check_flags(constant=constant, collapse=collapse, homoskedastic=homoskedastic)
-        check_flags(demean=False if demean is None else demean)
-        options = {
-            "feedback": feedback,
-            "moments": moments,
-            "instruments": instruments,
-            "constant": constant,
-            "collapse": collapse,
-            "time_effects": time_effects,
-            "demean": demean,
-            "dispersion": dispersion,
-            "homoskedastic": homoskedastic,
-            "burn_in": burn_in,
-        }
-        super().__init__(formula, data, index, options)
-        self._spec = spec = SETS[moments]
-        self._title = (
-            f"{'Linear feedback' if feedback else 'Fixed-effects count'} model ({moments})"
-        )
-        # None when the dispersion is estimated.
-        self._k = self._fixed_dispersion(dispersion)
-        self._demean = (spec.needs_demeaning or self._k is None) if demean is None else demean
-        self._check_counts(f"moments={moments!r}" if spec.distribution else None)
-        self._read()
-        self._check_stationarity()
-        self._settle_regressors()
-        self._check_origin()
-        self._assemble(self._build_equations())
-        assumptions = [f"x is {spec.main.assumes}", *["y and x are stationary"] * spec.stationary]
-        assumptions += [f"counts are {spec.distribution}"] * bool(spec.distribution)
-        self._facts["Assumes"] = "; ".join(assumptions).replace("poisson", "Poisson")
+        super().__init__(_recipe, formula, data, CountPanelSpec.of(locals()))
 
-    def _fixed_dispersion(self, dispersion: Any) -> float | None:
-        free = self._spec.distribution == "negative binomial"
-        if isinstance(dispersion, str) and dispersion == "estimated":
-            return None if free else 0.0
-        if not free:
-            raise SpecificationError(
-                "dispersion applies to the negative binomial sets (qdcn, prcn, qecn, excn, sacn), "
-                f"not to {self._options['moments']!r}."
+
+def _recipe(formula: str, data: Any, spec: CountPanelSpec, notes: Notes) -> Recipe:
+    check_choice("moments", spec.moments, SETS)
+    chosen, k = SETS[spec.moments], _fixed_dispersion(spec)
+    demean = (chosen.needs_demeaning or k is None) if spec.demean is None else spec.demean
+    panel = read_panel(formula, data, spec, notes, needs_index=True)
+    check_counts(panel, f"moments={spec.moments!r}" if chosen.distribution else None)
+    sample = select_rows(panel, unit_effect=True, feedback=spec.feedback, burn_in=spec.burn_in)
+    _check_stationarity(sample, spec)
+    sample, facts = _estimable(sample, spec, notes)
+    # Where the origin of x cancels, centring changes nothing and keeps exp() in range.
+    if demean or (k == 0 and not chosen.needs_demeaning):
+        sample = sample.with_parts(sample.x.demeaned())
+    if demean and sample.x.columns:
+        facts["Regressors"] = "taken from their overall means"
+    parameters = _parameters(sample, chosen, k, notes)
+    _check_origin(sample.x, spec, k, demean, notes)
+    listed = listed_instruments(panel, spec.instruments, notes, collapse=spec.collapse)
+    instruments = _main_instruments(sample, spec, listed, demean, notes)
+    settings = {"moments": spec.moments, "demean": demean, "homoskedastic": spec.homoskedastic}
+    kind = "Linear feedback" if spec.feedback else "Fixed-effects count"
+    return Recipe(
+        title=f"{kind} model ({spec.moments})",
+        sample=sample,
+        parameters=parameters,
+        starts=partial(_starts, sample, parameters, chosen),
+        mean=FeedbackMean(sample, has_unit_effect=True),
+        residual=DIFFERENCED if chosen.main.formula else FORWARD,
+        facts=facts | {"Assumes": _assumptions(chosen)},
+        equations=_equations(sample, spec, parameters, k, instruments),
+        listed=listed,
+        in_r=settings | layout_in_r(spec) | {"dispersion": math.nan if k is None else k},
+    )
+
+
+def _fixed_dispersion(spec: CountPanelSpec) -> float | None:
+    """None when it is estimated."""
+    free = SETS[spec.moments].distribution == "negative binomial"
+    if spec.dispersion == "estimated":
+        return None if free else 0.0
+    if not free:
+        raise SpecificationError(
+            "dispersion applies to the negative binomial sets (qdcn, prcn, qecn, excn, sacn), "
+            f"not to {spec.moments!r}."
+        )
+    return float(spec.dispersion)
+
+
+def _assumptions(chosen: MomentSetSpec) -> str:
+    words = [f"x is {chosen.main.assumes}", *["y and x are stationary"] * chosen.stationary]
+    words += [f"counts are {chosen.distribution}"] * bool(chosen.distribution)
+    return "; ".join(words).replace("poisson", "Poisson")
+
+
+def _check_stationarity(sample: Sample, spec: CountPanelSpec) -> None:
+    name, index, stationary = spec.moments, sample.table.index, SETS[spec.moments].stationary
+    assert index is not None
+    if spec.homoskedastic and not stationary:
+        raise SpecificationError(
+            f"homoskedastic=True holds only under stationarity (sa, sacp, sacn), not in {name!r}."
+        )
+    if stationary and (spec.time_effects or any(c == index[1] for c, _ in sample.x.uses)):
+        raise SpecificationError(
+            f"Time effects and trends contradict moments={name!r}, which assumes stationarity. "
+            f"Use {name.replace('sa', 'qd')!r}."
+        )
+
+
+def _estimable(sample: Sample, spec: CountPanelSpec, notes: Notes) -> tuple[Sample, dict[str, str]]:
+    """With the time effects, and without the regressors that this set cannot estimate."""
+    table, paired, facts = sample.table, SETS[spec.moments].main.formula is not None, {}
+    rows = sample.pairs() if paired else rows_with_company(table, sample.usable, forward=False)
+    sample.require(rows, 2)
+    if spec.time_effects:
+        sample = sample.with_parts(sample.x.with_time_effects(rows, paired=paired, cumulative=True))
+        facts["Time effects"] = "each is the change from the period before"
+    rows, idle = without_idle_units(sample, rows)
+    variation = Variation.between_periods(rows) if paired else Variation.within_units(table, rows)
+    touched = rows | np.append(rows[1:] & paired, False)
+    return screened(sample, variation, touched, notes), facts | idle
+
+
+def _parameters(sample: Sample, chosen: MomentSetSpec, k: float | None, notes: Notes) -> Parameters:
+    if k is not None:
+        return feedback_parameters(sample, notes)
+    found = feedback_parameters(
+        sample, notes, [Coefficient("dispersion", "dispersion", "dispersion")]
+    )
+    has_pole = any(FURTHER[name].has_pole for name in chosen.further)
+    bound = len(found.coefficients) - 1 if has_pole else None
+    return replace(found, space=replace(found.space, non_negative=bound))
+
+
+def _check_origin(
+    x: LinearPart, spec: CountPanelSpec, k: float | None, demean: bool, notes: Notes
+) -> None:
+    if k:
+        off = [c.name for c in x.regressors if abs(np.nanmean(c.values)) > np.nanstd(c.values)]
+        if (off and not demean) or x.time_columns:
+            text = (
+                f"A fixed dispersion holds for one origin of {listing(off) or 'the time effects'} "
+                "only, and gives wrong estimates for any other. Use dispersion='estimated'."
             )
-        if not isinstance(dispersion, numbers.Real) or not 0 <= float(dispersion) < math.inf:
-            raise SpecificationError(
-                f"dispersion must be 'estimated' or a number from 0, not {dispersion!r}."
+            notes.add("assumption", text, AssumptionWarning)
+    if SETS[spec.moments].needs_demeaning and not demean:
+        signed = [c.name for c in x.regressors if not np.nanmin(c.values) < 0 < np.nanmax(c.values)]
+        if signed:
+            text = (
+                f"{listing(signed)} has one sign throughout, so moments={spec.moments!r} can be "
+                "met by an infinite coefficient. Leave demean at its default."
             )
-        return float(dispersion)
+            notes.add("assumption", text, AssumptionWarning)
 
-    def _check_stationarity(self) -> None:
-        name, index = self._options["moments"], self._table.index
-        assert index is not None
-        if self._options["homoskedastic"] and not self._spec.stationary:
-            raise SpecificationError(
-                "homoskedastic=True holds only under stationarity (sa, sacp, sacn), not "
-                f"in {name!r}."
-            )
-        trending = self._options["time_effects"] or any(c == index[1] for c, _ in self._x.uses)
-        if self._spec.stationary and trending:
-            raise SpecificationError(
-                f"Time effects and trends contradict moments={name!r}, which assumes stationarity. "
-                f"Use {name.replace('sa', 'qd')!r}."
-            )
 
-    def _settle_regressors(self) -> None:
-        table, usable, x = self._table, self._usable, self._x
-        forward = self._spec.main.formula is None
-        if forward:
-            self._residual_kind, self._unpaired_cause = "demeaned", "with no later period"
-            rows = rows_with_company(table, usable, forward=False)
-        else:
-            rows = usable & table.one_period_back(usable)
-        self._check_rows(rows, self._periods_needed(2))
-        if self._options["time_effects"]:
-            x.add_time_effects(rows, paired=not forward, cumulative=True)
-            self._facts["Time effects"] = "each is the change from the period before"
-        rows = self._informative(rows)
-        variation = (
-            Variation.within_units(table, rows) if forward else Variation.between_periods(rows)
-        )
-        touched = rows | np.append(rows[1:] & (not forward), False)
-        free_k = [Coefficient("dispersion", "dispersion", "dispersion")] * (self._k is None)
-        self._settle(variation, touched, free_k)
-        if free_k and any(FURTHER[name].has_pole for name in self._spec.further):
-            self._space = replace(self._space, non_negative=len(self._coefficients) - 1)
-        # Where the origin of x cancels, centring changes nothing and keeps exp() in range.
-        if self._demean or (self._k == 0 and not self._spec.needs_demeaning):
-            x.demean()
-        if self._demean and x.columns:
-            self._facts["Regressors"] = "taken from their overall means"
+def _main_instruments(
+    sample: Sample,
+    spec: CountPanelSpec,
+    listed: list[Instrument] | None,
+    demean: bool,
+    notes: Notes,
+) -> list[Instrument]:
+    main, regressors, by_period = SETS[spec.moments].main, sample.x.regressors, not spec.collapse
+    first, first_x = main.first_y_lag, main.x_lags[0]
+    if listed is None:
+        listed = lags_of(regressors, *main.x_lags, by_period=by_period)
+        if sample.lags:
+            listed.insert(0, Instrument(sample.y, first, first + len(sample.lags) - 1, by_period))
+    else:
+        why = "The residual contains that value's shock, so the moment is invalid."
+        warn_if_too_recent(listed, [sample.y], first, why, notes)
+        if first_x is not None:
+            weaker = "strictly exogenous" if first_x == 1 else "predetermined or exogenous"
+            why = f"That is valid only if it is {weaker}; this set allows it to be {main.assumes}."
+            warn_if_too_recent(listed, regressors, first_x, why, notes)
+    if first_x is None:
+        warn_if_outcome_in_regressors(sample, f"moments={spec.moments!r}", notes)
+    constants = period_constants(sample.table, spec, notes)
+    return constants + (demeaned(listed, regressors) if demean else listed)
 
-    def _check_origin(self) -> None:
-        x, name = self._x, self._options["moments"]
-        if self._k:
-            off = [c.name for c in x.regressors if abs(np.nanmean(c.values)) > np.nanstd(c.values)]
-            if (off and not self._demean) or x.time_columns:
-                self._notes.warn(
-                    "A fixed dispersion holds for one origin of "
-                    f"{listing(off) or 'the time effects'} "
-                    "only, and gives wrong estimates for any other. Use dispersion='estimated'.",
-                    AssumptionWarning,
-                )
-        if self._spec.needs_demeaning and not self._demean:
-            signed = [
-                c.name for c in x.regressors if not np.nanmin(c.values) < 0 < np.nanmax(c.values)
-            ]
-            if signed:
-                self._notes.warn(
-                    f"{listing(signed)} has one sign throughout, so moments={name!r} can be met by "
-                    "an infinite coefficient. Leave demean at its default.",
-                    AssumptionWarning,
-                )
 
-    def _main_instruments(self) -> list[Instrument]:
-        main, x, by_period = self._spec.main, self._x, not self._options["collapse"]
-        listed = self._listed_instruments(collapse=not by_period)
-        first = main.first_y_lag
-        if listed is None:
-            listed = lags_of(x.regressors, *main.x_lags, by_period=by_period)
-            if self._lags:
-                listed.insert(0, Instrument(self._y, first, first + len(self._lags) - 1, by_period))
-        else:
-            why = "The residual contains that value's shock, so the moment is invalid."
-            warn_if_too_recent(listed, [self._y], first, why, self._notes)
-            if main.x_lags[0] is not None:
-                weaker = (
-                    "strictly exogenous" if main.x_lags[0] == 1 else "predetermined or exogenous"
-                )
-                why = (
-                    f"That is valid only if it is {weaker}; this set allows it to be "
-                    f"{main.assumes}."
-                )
-                warn_if_too_recent(listed, x.regressors, main.x_lags[0], why, self._notes)
-        if main.x_lags[0] is None:
-            self._warn_if_outcome_in_regressors(f"moments={self._options['moments']!r}")
-        return self._period_constants() + (
-            demeaned(listed, x.regressors) if self._demean else listed
-        )
+def _further_instruments(sample: Sample, kind: str, by_period: bool) -> list[Instrument]:
+    table = sample.table
+    if kind == "1":
+        return [constant(table, by_period=by_period)]
+    if kind == "diff x":
+        return [Instrument(difference(c, table), 0, 0, by_period) for c in sample.x.regressors]
+    return [
+        Instrument(sample.y if kind == "lag y" else difference(sample.y, table), 1, 1, by_period)
+    ]
 
-    def _further_equation(self, name: str, inputs: Inputs) -> Equation:
-        further, table, by_period = FURTHER[name], self._table, not self._options["collapse"]
-        instruments = []
-        for kind in further.instruments:
-            if kind == "1":
-                instruments.append(constant(table, by_period=by_period))
-            elif kind == "diff x":
-                changes = (difference(column, table) for column in self._x.regressors)
-                instruments += [Instrument(change, 0, 0, by_period) for change in changes]
-            else:
-                y = self._y if kind == "lag y" else difference(self._y, table)
-                instruments.append(Instrument(y, 1, 1, by_period))
-        formula = (self._k is None and further.formula_for_free_k) or further.formula
-        return inputs.equation(name.removesuffix("y"), formula, instruments)
 
-    def _build_equations(self) -> list[Equation]:
-        ones = [np.broadcast_to(1.0, self._table.n_rows)]
-        k = (
-            LinearInput(0.0, ones, len(self._coefficients) - 1)
-            if self._k is None
-            else LinearInput(self._k)
-        )
-        inputs, main, instruments = self._inputs(k=k), self._spec.main, self._main_instruments()
-        if main.formula is None:
-            return [mean_scaled_equation(inputs, self._usable, instruments, forward=True)]
-        further = [*self._spec.further, *["H"] * bool(self._options["homoskedastic"])]
-        equations = [inputs.equation(main.name, main.formula, instruments)]
-        return equations + [self._further_equation(name, inputs) for name in further]
+def _equations(
+    sample: Sample,
+    spec: CountPanelSpec,
+    parameters: Parameters,
+    k: float | None,
+    instruments: list[Instrument],
+) -> list[Equation]:
+    chosen, ones = SETS[spec.moments], [np.broadcast_to(1.0, sample.table.n_rows)]
+    last = len(parameters.coefficients) - 1
+    dispersion = LinearInput(0.0, ones, last) if k is None else LinearInput(k)
+    inputs = feedback_inputs(sample, parameters, k=dispersion)
+    if chosen.main.formula is None:
+        return [mean_scaled_equation(inputs, sample.usable, instruments, forward=True)]
+    equations = [inputs.equation(chosen.main.name, chosen.main.formula, instruments)]
+    for name in [*chosen.further, *["H"] * bool(spec.homoskedastic)]:
+        further = FURTHER[name]
+        own = [
+            z
+            for kind in further.instruments
+            for z in _further_instruments(sample, kind, not spec.collapse)
+        ]
+        formula = (k is None and further.formula_for_free_k) or further.formula
+        equations.append(inputs.equation(name.removesuffix("y"), formula, own))
+    return equations
 
-    def _default_starts(self) -> list[Floats]:
-        """The slopes of a rough pooled fit, with moderate feedback; no effects; strong feedback."""
-        neutral = np.zeros(len(self._coefficients))
-        if self._k is None:
-            neutral[-1] = 0.5
-        pooled = neutral.copy()
-        pooled[self._beta] = self._x.rough_slopes(self._y.values, self._usable)
-        starts = [pooled, neutral]
-        if self._lags:
-            starts.append(pooled.copy())
-            starts[0][0], starts[2][0] = 0.4, 0.9
-        if {"E", "X2"} & set(self._spec.further):
-            # Products of raw counts give the criterion several minima along the slopes.
-            starts += self._space.around(neutral, self._beta, 1.0)
-        return starts
 
-    def _r_request(self) -> Request:
-        options = self._options
-        return self._request(
-            options["moments"],
-            constant=self._has_period_constants,
-            collapse=options["collapse"],
-            demean=self._demean,
-            dispersion=math.nan if self._k is None else self._k,
-            homoskedastic=options["homoskedastic"],
-        )
+def _starts(sample: Sample, parameters: Parameters, chosen: MomentSetSpec) -> list[Floats]:
+    """The slopes of a rough pooled fit, with moderate feedback; no effects; strong feedback."""
+    neutral = np.array([0.5 * (c.role == "dispersion") for c in parameters.coefficients])
+    pooled, betas = (
+        neutral.copy(),
+        slice(len(sample.lags), len(sample.lags) + len(sample.x.columns)),
+    )
+    pooled[betas] = rough_slopes(sample.y.values, sample.x, sample.usable)
+    starts = [pooled, neutral]
+    if sample.lags:
+        starts.append(pooled.copy())
+        starts[0][0], starts[2][0] = 0.4, 0.9
+    if {"E", "X2"} & set(chosen.further):
+        # Products of raw counts give the criterion several minima along the slopes.
+        starts += parameters.space.around(neutral, betas, 1.0)
+    return starts

@@ -1,67 +1,28 @@
-"""Exponential models in levels: IV-Poisson and the pre-sample mean estimator."""
+"""Exponential models in levels."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from pycountpanel._errors import DataError, SpecificationError, check_choice
+from pycountpanel._findings import Notes
 from pycountpanel._types import Floats
 from pycountpanel.formula._parse import parse_instruments
-from pycountpanel.models._feedback_model import FeedbackModel
-from pycountpanel.models._model import Index
-from pycountpanel.models._poisson import constant_mean, poisson_start
-from pycountpanel.moments import _levels as levels
-from pycountpanel.panel._design import Column
+from pycountpanel.models._feedback import feedback_inputs, feedback_parameters, screened
+from pycountpanel.models._instrument_list import listed_instruments
+from pycountpanel.models._means import FeedbackMean
+from pycountpanel.models._model import MomentModel
+from pycountpanel.models._panel import check_counts, read_panel
+from pycountpanel.models._recipe import Recipe
+from pycountpanel.models._sample import Sample, select_rows
+from pycountpanel.models._starts import constant_mean, poisson_start
+from pycountpanel.moments._levels import additive, multiplicative
 from pycountpanel.panel._instruments import Instrument, constant, near_zero
-from pycountpanel.panel._new_rows import Rows
-from pycountpanel.panel._periods import as_periods
 from pycountpanel.panel._screening import Variation
-from pycountpanel.rengine._request import Request
-
-_RESIDUALS = {"additive": levels.additive, "multiplicative": levels.multiplicative}
+from pycountpanel.specs._models import IVPoissonSpec, Keys
 
 
-class _LevelModel(FeedbackModel):
-    _has_unit_effect = False
-
-    def _build(self, errors: str) -> None:
-        table, usable, x = self._table, self._usable, self._x
-        self._errors = errors
-        self._check_rows(usable, self._periods_needed(1))
-        if self._options["time_effects"]:
-            x.add_time_effects(usable, paired=False, cumulative=False)
-        self._settle(Variation(np.flatnonzero(usable)), usable)
-        listed = self._listed_instruments()
-        self._has_constant = self._parts[0].intercept
-        if listed is None:
-            listed = [Instrument(column) for column in (*self._lags, *x.regressors)]
-        else:
-            self._has_constant = parse_instruments(
-                self._options["instruments"], table.names
-            ).intercept
-        instruments = listed
-        if self._has_constant:
-            instruments = [
-                constant(table, by_period=False),
-                *(near_zero(z, usable) for z in listed),
-            ]
-        instruments += [Instrument(column) for column in x.time_columns]
-        self._assemble([self._inputs().equation(errors, _RESIDUALS[errors], instruments)])
-
-    def _default_starts(self) -> list[Floats]:
-        y, rows, gammas = self._y.values, np.flatnonzero(self._usable), np.zeros(len(self._lags))
-        betas = [poisson_start(y, self._x, rows)]
-        if self._listed is not None or self._lags:
-            # Instruments and feedback can move the estimate far from Poisson's.
-            betas.append(constant_mean(y, self._x, rows))
-        return [np.concatenate([gammas, beta]) for beta in betas]
-
-    def _r_request(self) -> Request:
-        return self._request(self._errors, constant=self._has_constant)
-
-
-class IVPoisson(_LevelModel):
+class IVPoisson(MomentModel):
     """An exponential mean with no unit effect, on a cross-section or a pooled panel.
 
     With the defaults this is Poisson pseudo-ML, the papers' Level estimator.
@@ -72,113 +33,72 @@ class IVPoisson(_LevelModel):
     burn_in: each unit's first periods, which then supply only lags and instruments.
     """
 
-    _needs_index = False
-
     def __init__(
         self,
         formula: str,
         data: Any,
         *,
-        index: Index = None,
+        index: Keys = None,
         feedback: int = 0,
         instruments: str | None = None,
         errors: str = "additive",
         time_effects: bool = False,
         burn_in: int = 0,
     ) -> None:
-        check_choice("errors", errors, _RESIDUALS)
-        options = {"feedback": feedback, "instruments": instruments, "errors": errors}
-        super().__init__(
-            formula, data, index, options | {"time_effects": time_effects, "burn_in": burn_in}
+        super().__init__(_recipe, formula, data, IVPoissonSpec.of(locals()))
+
+
+def _recipe(formula: str, data: Any, spec: IVPoissonSpec, notes: Notes) -> Recipe:
+    panel = read_panel(formula, data, spec, notes, needs_index=False)
+    check_counts(panel)
+    sample = select_rows(
+        panel,
+        unit_effect=False,
+        feedback=spec.feedback,
+        burn_in=spec.burn_in,
+        time_effects=spec.time_effects,
+    )
+    return levels_recipe(sample, spec.time_effects, notes, spec.errors, spec.instruments)
+
+
+def levels_recipe(
+    sample: Sample,
+    time_effects: bool,
+    notes: Notes,
+    errors: str = "additive",
+    text: str | None = None,
+) -> Recipe:
+    """`text` is the list of instruments."""
+    table, usable = sample.table, sample.require(sample.usable, 1)
+    if time_effects:
+        sample = sample.with_parts(
+            sample.x.with_time_effects(usable, paired=False, cumulative=False)
         )
-        self._title = f"Exponential model in levels, {errors} errors"
-        self._check_counts()
-        self._read()
-        self._build(errors)
+    sample = screened(sample, Variation(np.flatnonzero(usable)), usable, notes)
+    parameters, x = feedback_parameters(sample, notes), sample.x
+    listed = listed_instruments(sample.panel, text, notes)
+    own = [Instrument(c) for c in (*sample.lags, *x.regressors)] if listed is None else listed
+    has_constant = (x.part if text is None else parse_instruments(text, table.names)).intercept
+    if has_constant:
+        own = [constant(table, by_period=False), *(near_zero(z, usable) for z in own)]
+    instruments = own + [Instrument(column) for column in x.time_columns]
+    residual = additive if errors == "additive" else multiplicative
+    return Recipe(
+        title=f"Exponential model in levels, {errors} errors",
+        sample=sample,
+        parameters=parameters,
+        starts=partial(_starts, sample, listed is not None),
+        mean=FeedbackMean(sample, has_unit_effect=False),
+        equations=[feedback_inputs(sample, parameters).equation(errors, residual, instruments)],
+        listed=listed,
+        in_r={"moments": errors, "constant": has_constant},
+    )
 
 
-class PresampleMean(_LevelModel):
-    """The pre-sample mean estimator of Blundell, Griffith and Windmeijer (2002).
-
-    The log of each unit's pre-sample mean outcome stands in for its effect. Give one of:
-
-    presample: a column that holds the mean.
-    presample_until: the last pre-sample period. Its rows also supply the first lags.
-
-    zero_presample: "dummy" sets the log of a zero mean to 0 and adds a dummy; "drop" leaves such
-        units out, as the papers do.
-    """
-
-    def __init__(
-        self,
-        formula: str,
-        data: Any,
-        *,
-        index: Index = None,
-        feedback: int = 0,
-        presample: str | None = None,
-        presample_until: Any = None,
-        zero_presample: str = "dummy",
-        time_effects: bool = False,
-    ) -> None:
-        check_choice("zero_presample", zero_presample, ("dummy", "drop"))
-        if (presample is None) == (presample_until is None):
-            raise SpecificationError(
-                "Give either presample, a column of means, or presample_until, the last "
-                "pre-sample period."
-            )
-        options = {"feedback": feedback, "presample": presample, "presample_until": presample_until}
-        options |= {"zero_presample": zero_presample, "time_effects": time_effects}
-        super().__init__(formula, data, index, options)
-        self._title = "Pre-sample mean model"
-        self._check_counts()
-        table = self._table
-        means = (
-            self._means_until(presample_until)
-            if presample is None
-            else self._given_means(presample)
-        )
-        self._means = means
-        self._excluded["with no pre-sample mean"] = np.isnan(means)[table.unit]
-        if zero_presample == "drop":
-            self._excluded["with a zero pre-sample mean"] = (means == 0)[table.unit]
-        self._has_dummy = zero_presample == "dummy" and bool((means == 0).any())
-        self._read(self._presample_columns)
-        self._build("additive")
-
-    def _given_means(self, name: str) -> Floats:
-        table, values = self._table, self._table.numbers(name)
-        self._columns_read.add(name)
-        table.refuse(values < 0, name, "is negative", "Give the mean itself, not its log.")
-        means = np.fmax.reduceat(values, table.unit_starts[:-1])
-        varies = values < means[table.unit]
-        table.refuse(varies, name, "changes within a unit", "A unit has one pre-sample mean.")
-        return means
-
-    def _means_until(self, last: Any) -> Floats:
-        table, values = self._table, self._table.calendar.values
-        span = (
-            f"The periods run from {table.calendar.label(0)} to "
-            f"{table.calendar.label(table.n_periods - 1)}."
-        )
-        try:
-            if isinstance(values, pd.PeriodIndex):
-                values = values.to_timestamp()
-            if isinstance(values, pd.DatetimeIndex):
-                last = pd.Period(str(last)).end_time  # so that a year includes all its quarters
-            else:
-                last = as_periods([last], "presample_until")[0]
-            count = int((values <= last).sum())
-        except (TypeError, ValueError):
-            raise SpecificationError(f"presample_until={last!r} is not a period. {span}") from None
-        if not 0 < count < len(values):
-            raise DataError(f"presample_until must leave periods on both sides. {span}")
-        early = table.period <= table.calendar.steps[count - 1]
-        self._excluded["in the pre-sample"] = early
-        return table.unit_means(np.where(early, self._y.values, np.nan))
-
-    def _presample_columns(self, rows: Rows) -> list[Column]:
-        zero = self._means == 0
-        log = np.log(np.where(zero, 1.0 if self._has_dummy else np.nan, self._means))
-        columns = [Column("log(presample_mean)", rows.of_units(log))]
-        return columns + [Column("zero_presample", rows.of_units(zero))] * self._has_dummy
+def _starts(sample: Sample, instrumented: bool) -> list[Floats]:
+    y, rows = sample.y.values, np.flatnonzero(sample.usable)
+    betas = [poisson_start(y, sample.x, rows)]
+    if instrumented or sample.lags:
+        # Instruments and feedback can move the estimate far from Poisson's.
+        betas.append(constant_mean(y, sample.x, rows))
+    return [np.concatenate([np.zeros(len(sample.lags)), beta]) for beta in betas]

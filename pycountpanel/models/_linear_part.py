@@ -1,10 +1,13 @@
 """The right side of a formula as one linear index: regressors, time effects and an offset."""
 
-from collections.abc import Callable
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
-from pycountpanel._errors import DataError, DataWarning, Notes, warn
+from pycountpanel._errors import DataError, DataWarning, warn
+from pycountpanel._findings import Notes
 from pycountpanel._linalg import whitening_basis
 from pycountpanel._types import Floats, Ints, Mask
 from pycountpanel.formula._expression import Uses
@@ -19,161 +22,157 @@ from pycountpanel.panel._table import Table
 from pycountpanel.results._record import Coefficient
 
 
-class LinearPart:
-    def __init__(
-        self,
-        part: Part,
-        evaluator: Evaluator,
-        *,
-        has_intercept: bool,
-        more: Callable[[Rows], list[Column]] | None = None,
-    ) -> None:
-        """Without `has_intercept` a unit effect stands in for the intercept."""
-        table = evaluator.table
-        self._part, self._table, self._more = part, table, more
-        self._intercept = has_intercept and part.intercept
-        self._has_base = part.intercept or not has_intercept
-        self.regressors = columns_of(part.terms, evaluator, self._has_base)
-        self.regressors += more(Rows.fitted(evaluator)) if more else []
-        self.offset = self._offset(evaluator)
-        self.uses = {use for term in (*part.terms, *part.offsets) for use in term.uses}
-        self.present: Mask = np.ones(table.n_rows, dtype=bool)
-        for name, values in [
-            *((c.name, c.values) for c in self.regressors),
-            ("offset", self.offset),
-        ]:
-            missing = np.isnan(values)
-            if missing.all():
-                raise DataError(
-                    f"{name} is missing in every row. If it is a lag, there are too few periods."
-                )
-            self.present &= ~missing
-        self.time_columns: list[Column] = []
-        self._time_periods: dict[str, int] = {}
-        self._covered, self._cumulative = np.empty(0, dtype=np.int64), False
-        self.columns: list[Column] = []
-        self.gram = np.empty((0, 0))
-        self._centre: Floats | None = None
-        self._offset_centre = 0.0
+@dataclass(frozen=True)
+class TimeEffects:
+    # The period of each effect, by its name.
+    periods: Mapping[str, int]
+    # Those periods, and any that serve as their base.
+    covered: Ints
+    # Whether each effect is the change from the period before.
+    cumulative: bool
+    last_label: str
 
-    def _offset(self, evaluator: Evaluator) -> Floats | float:
-        offsets = [single_column(term, evaluator).values for term in self._part.offsets]
-        return sum(offsets) if offsets else 0.0
+    def dummies(self, period: Ints) -> tuple[Column, ...]:
+        return tuple(
+            Column(name, (period >= own if self.cumulative else period == own).astype(float))
+            for name, own in self.periods.items()
+        )
+
+    def capped(self, period: Ints) -> Ints:
+        if (period > self.covered[-1]).any():
+            last = self.last_label
+            warn(f"Periods after {last} have no time effect, and take that of {last}.", DataWarning)
+        return np.minimum(period, self.covered[-1])
+
+
+@dataclass(frozen=True)
+class LinearPart:
+    part: Part
+    table: Table
+    # The constant's column, or nothing.
+    intercept: tuple[Column, ...]
+    # Whether the constant, or a unit effect, stands for the first level of every category.
+    has_base: bool
+    regressors: tuple[Column, ...]
+    offset: Floats | float
+    present: Mask
+    # Regressors that no formula made: a value for each unit, by name.
+    per_unit: Mapping[str, Floats]
+    time: TimeEffects | None = None
+    time_columns: tuple[Column, ...] = ()
+    # Mean cross-products of `columns`, once they are screened.
+    gram: Floats = field(default_factory=lambda: np.empty((0, 0)))
+    centre: Floats | None = None
+    offset_centre: float = 0.0
+
+    @property
+    def columns(self) -> tuple[Column, ...]:
+        return (*self.intercept, *self.regressors, *self.time_columns)
+
+    @cached_property
+    def uses(self) -> Uses:
+        """What the formula reads, in the regressors that were dropped too."""
+        return frozenset().union(*(term.uses for term in (*self.part.terms, *self.part.offsets)))
 
     @property
     def needs(self) -> Uses:
         """What a prediction reads."""
-        uses = [column.uses for column in self.columns] + [t.uses for t in self._part.offsets]
+        uses = [column.uses for column in self.columns] + [t.uses for t in self.part.offsets]
         return frozenset().union(*uses)
 
-    @property
-    def has_time_effects(self) -> bool:
-        return bool(len(self._covered))
-
-    def add_time_effects(self, rows: Mask, *, paired: bool, cumulative: bool) -> None:
-        """One effect per period but the first. A cumulative one is the change from the last.
+    def with_time_effects(self, rows: Mask, *, paired: bool, cumulative: bool) -> "LinearPart":
+        """One effect per period but the first.
 
         `paired` rows are each compared with the period before, so that one is the first.
         """
-        table = self._table
+        table, label = self.table, self.table.calendar.label
         assert table.index is not None
         periods = np.flatnonzero(np.bincount(table.period[rows]))
-        check_memory(
-            4.0 * len(periods) * table.n_rows,
-            f"Time effects for {len(periods)} periods",
-            "Use a trend or coarser dummies.",
+        what = f"Time effects for {len(periods)} periods"
+        check_memory(4.0 * len(periods) * table.n_rows, what, "Use a trend or coarser dummies.")
+        own = periods[int(not paired and self.has_base) :].tolist()
+        time = TimeEffects(
+            {f"{table.index[1]}[{label(period)}]": period for period in own},
+            np.union1d(periods, periods - 1) if paired else periods,
+            cumulative,
+            label(periods[-1]),
         )
-        self._cumulative = cumulative
-        self._covered = np.union1d(periods, periods - 1) if paired else periods
-        skip_first = not paired and self._has_base
-        self._time_periods = {
-            f"{table.index[1]}[{table.calendar.label(period)}]": int(period)
-            for period in periods[int(skip_first) :]
-        }
-        self.time_columns = self._time_dummies(table.period)
+        return replace(self, time=time, time_columns=time.dummies(table.period))
 
-    def _time_dummies(self, period: Ints) -> list[Column]:
-        return [
-            Column(name, (period >= own if self._cumulative else period == own).astype(float))
-            for name, own in self._time_periods.items()
-        ]
-
-    def _intercept_column(self, table: Table) -> list[Column]:
-        return [Column(INTERCEPT, np.ones(table.n_rows))] if self._intercept else []
-
-    def settle(self, variation: Variation, notes: Notes, role: str = "regressor") -> None:
+    def screened(self, variation: Variation, notes: Notes, role: str = "regressor") -> "LinearPart":
         """Drop what the data cannot estimate. Time effects outrank regressors that mimic them."""
-        intercept = self._intercept_column(self._table)
-        kept, gram = screen(
-            [*intercept, *self.time_columns, *self.regressors], variation, notes, role
+        ranked = [*self.intercept, *self.time_columns, *self.regressors]
+        kept, gram = screen(ranked, variation, notes, role)
+        place = {column: position for position, column in enumerate(kept)}
+        order = [place[column] for column in self.columns if column in place]
+        return replace(
+            self,
+            regressors=tuple(c for c in self.regressors if c in place),
+            time_columns=tuple(c for c in self.time_columns if c in place),
+            gram=gram[order][:, order],
         )
-        place = {id(column): position for position, column in enumerate(kept)}
-        self.regressors = [c for c in self.regressors if id(c) in place]
-        self.time_columns = [c for c in self.time_columns if id(c) in place]
-        self.columns = [*intercept, *self.regressors, *self.time_columns]
-        order = [place[id(column)] for column in self.columns]
-        self.gram = gram[order][:, order]
 
-    def demean(self) -> None:
+    def demeaned(self) -> "LinearPart":
         """Take the index from its overall mean."""
-        self._centre = np.array([np.nanmean(column.values) for column in self.columns])
-        if not isinstance(self.offset, float):
-            self._offset_centre = float(self.offset[self.present].mean())
-
-    def rough_slopes(self, y: Floats, mask: Mask) -> Floats:
-        """Starting values: least squares of log(1 + y) on the regressors, on a subsample."""
-        slopes, rows = np.zeros(len(self.columns)), np.flatnonzero(mask)
-        rows = rows[:: 1 + len(rows) // 2000]
-        if self.regressors:
-            x = np.array([column.values[rows] for column in self.regressors]).T
-            x -= x.mean(axis=0)
-            scale = np.maximum(np.linalg.norm(x, axis=0), 1e-300)
-            fitted = np.linalg.lstsq(x / scale, np.log1p(y[rows]), rcond=1e-8)[0] / scale
-            slopes[: len(fitted)] = fitted
-        return slopes
+        centre = np.array([np.nanmean(column.values) for column in self.columns])
+        offset = self.offset if isinstance(self.offset, float) else self.offset[self.present].mean()
+        return replace(self, centre=centre, offset_centre=float(offset))
 
     def basis(self) -> Floats:
         return whitening_basis(self.gram)
 
-    def input(
-        self, first_parameter: int, present: Mask, *, differenced: bool = False
-    ) -> LinearInput:
-        base = self.offset - self._offset_centre if self._offset_centre else self.offset
+    def input(self, first: int, present: Mask, *, differenced: bool = False) -> LinearInput:
+        """The index, for coefficients that start at the position `first`."""
+        base = self.offset - self.offset_centre if self.offset_centre else self.offset
         values = [column.values for column in self.columns]
-        return LinearInput(base, values, first_parameter, present, self._centre, 1.0, differenced)
+        return LinearInput(base, values, first, present, self.centre, 1.0, differenced)
 
     def coefficients(self, role: str, prefix: str = "") -> list[Coefficient]:
-        def own_role(column: Column) -> str:
-            if column.name in self._time_periods:
-                return "time"
-            return "intercept" if self._intercept and column is self.columns[0] else role
-
+        roles = ["intercept"] * len(self.intercept) + [role] * len(self.regressors)
+        roles += ["time"] * len(self.time_columns)
         return [
-            Coefficient(prefix + c.name, own_role(c), c.source[0].name, c.source[1])
-            for c in self.columns
+            Coefficient(prefix + c.name, own, c.source[0].name, c.source[1])
+            for c, own in zip(self.columns, roles)
         ]
 
     def index(self, rows: Rows, coefficients: Floats) -> Floats:
         """The index on the fitted rows, or on others."""
-        values, offset, period = [c.values for c in self.columns], self.offset, rows.period
-        table = rows.evaluator.table
+        values: list[Floats | float] = [column.values for column in self.columns]
+        offset, period = self.offset, rows.period
         if rows.is_new:
-            period, offset = self._known_periods(period), self._offset(rows.evaluator)
-            made = [*self._intercept_column(table), *self._time_dummies(period)]
-            by_name = {c.name: c.values for c in made + (self._more(rows) if self._more else [])}
-            values = [c.on(rows.evaluator) if c.pieces else by_name[c.name] for c in self.columns]
-        known = np.isin(period, self._covered)
-        index = np.zeros(table.n_rows) + offset - self._offset_centre
+            made = {name: rows.of_units(own) for name, own in self.per_unit.items()}
+            if self.time:
+                period = self.time.capped(period)
+                made |= {column.name: column.values for column in self.time.dummies(period)}
+            values = [
+                c.on(rows.evaluator) if c.pieces else made.get(c.name, 1.0) for c in self.columns
+            ]
+            offset = _offset(self.part, rows.evaluator)
+        index = np.zeros(len(period)) + offset - self.offset_centre
         for column, coefficient in zip(values, coefficients):
             index += coefficient * column
-        if self._centre is not None:
-            index -= self._centre @ coefficients
-        return np.where(known, index, np.nan) if len(self._covered) else index
+        if self.centre is not None:
+            index -= self.centre @ coefficients
+        return np.where(np.isin(period, self.time.covered), index, np.nan) if self.time else index
 
-    def _known_periods(self, period: Ints) -> Ints:
-        """Periods after the last time effect count as the last."""
-        if len(self._covered) and (period > self._covered[-1]).any():
-            last = self._table.calendar.label(self._covered[-1])
-            warn(f"Periods after {last} have no time effect, and take that of {last}.", DataWarning)
-            return np.minimum(period, self._covered[-1])
-        return period
+
+def read_part(
+    part: Part, evaluator: Evaluator, *, unit_effect: bool, per_unit: Mapping[str, Floats]
+) -> LinearPart:
+    table, has_base = evaluator.table, part.intercept or unit_effect
+    regressors = columns_of(part.terms, evaluator, has_base)
+    regressors += [Column(name, values[table.unit]) for name, values in per_unit.items()]
+    offset, present = _offset(part, evaluator), np.ones(table.n_rows, dtype=bool)
+    for name, values in [*((c.name, c.values) for c in regressors), ("offset", offset)]:
+        if (missing := np.isnan(values)).all():
+            raise DataError(
+                f"{name} is missing in every row. If it is a lag, there are too few periods."
+            )
+        present &= ~missing
+    constant = (Column(INTERCEPT, np.ones(table.n_rows)),) if has_base and not unit_effect else ()
+    return LinearPart(part, table, constant, has_base, tuple(regressors), offset, present, per_unit)
+
+
+def _offset(part: Part, evaluator: Evaluator) -> Floats | float:
+    offsets = [single_column(term, evaluator).values for term in part.offsets]
+    return sum(offsets) if offsets else 0.0

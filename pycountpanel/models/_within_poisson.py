@@ -1,20 +1,34 @@
 """Within-group mean scaling."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from pycountpanel._types import Floats
-from pycountpanel.models._feedback_model import FeedbackModel
-from pycountpanel.models._model import Index
+from pycountpanel._findings import Notes
+from pycountpanel.formula._parse import parse_instruments
+from pycountpanel.models._feedback import (
+    feedback_inputs,
+    feedback_parameters,
+    screened,
+    warn_if_outcome_in_regressors,
+    without_idle_units,
+)
+from pycountpanel.models._instrument_list import listed_instruments
+from pycountpanel.models._means import FeedbackMean
+from pycountpanel.models._model import MomentModel
+from pycountpanel.models._panel import Panel, check_counts, read_panel
+from pycountpanel.models._recipe import WITHIN, Recipe
+from pycountpanel.models._sample import Sample, select_rows
+from pycountpanel.models._starts import zeros
 from pycountpanel.moments._mean_scaled import mean_scaled_equation, rows_with_company
 from pycountpanel.panel._design import Column
 from pycountpanel.panel._instruments import Instrument
 from pycountpanel.panel._screening import Variation, screen
-from pycountpanel.rengine._request import Request
+from pycountpanel.specs._models import Keys, WithinPoissonSpec
 
 
-class WithinPoisson(FeedbackModel):
+class WithinPoisson(MomentModel):
     """The papers' WG. Without feedback it equals Poisson regression with a dummy per unit.
 
     It needs strictly exogenous regressors, and with `feedback` it is biased in a short panel.
@@ -23,55 +37,79 @@ class WithinPoisson(FeedbackModel):
     burn_in: each unit's first periods, which then supply only lags and instruments.
     """
 
-    _residual_kind = "demeaned"
-    _unpaired_cause = "alone in their unit"
-
     def __init__(
         self,
         formula: str,
         data: Any,
         *,
-        index: Index = None,
+        index: Keys = None,
         feedback: int = 0,
         instruments: str | None = None,
         time_effects: bool = False,
         burn_in: int = 0,
     ) -> None:
-        options = {"feedback": feedback, "instruments": instruments, "time_effects": time_effects}
-        super().__init__(formula, data, index, options | {"burn_in": burn_in})
-        self._title = "Within-group mean scaling"
-        self._check_counts()
-        self._read()
-        table, x = self._table, self._x
-        rows = rows_with_company(table, self._usable, forward=False)
-        self._check_rows(rows, self._periods_needed(2))
-        if time_effects:
-            x.add_time_effects(rows, paired=False, cumulative=False)
-        informative = self._informative(rows)
-        variation = Variation.within_units(table, informative)
-        self._settle(variation, informative)
-        x.demean()
-        self._warn_if_outcome_in_regressors("WithinPoisson")
-        if feedback:
-            self._notes.append(
-                "With feedback this estimator is biased downwards however many units there are. "
-                "CountPanel is consistent."
-            )
-        listed = self._listed_instruments()
-        if listed is None:
-            listed = [Instrument(column) for column in (*self._lags, *x.regressors)]
-        else:
-            # Residuals sum to zero in each unit, so only an instrument's changes count.
-            plain = [one.column for one in listed if not one.by_period]
-            filled = [Column(column.name, np.nan_to_num(column.values)) for column in plain]
-            kept = {c.name for c in screen(filled, variation, self._notes, "instrument")[0]}
-            listed = [one for one in listed if one.by_period or one.column.name in kept]
-            self._listed = list(listed)
-        listed += [Instrument(column) for column in x.time_columns]
-        self._assemble([mean_scaled_equation(self._inputs(), self._usable, listed, forward=False)])
+        super().__init__(_recipe, formula, data, WithinPoissonSpec.of(locals()))
 
-    def _default_starts(self) -> list[Floats]:
-        return [np.zeros(len(self._coefficients))]
 
-    def _r_request(self) -> Request:
-        return self._request("within")
+def _recipe(formula: str, data: Any, spec: WithinPoissonSpec, notes: Notes) -> Recipe:
+    panel = read_panel(formula, data, spec, notes, needs_index=True)
+    check_counts(panel)
+    sample = select_rows(panel, unit_effect=True, feedback=spec.feedback, burn_in=spec.burn_in)
+    sample, variation, facts = estimable_within(sample, spec.time_effects, notes)
+    parameters = feedback_parameters(sample, notes)
+    warn_if_outcome_in_regressors(sample, "WithinPoisson", notes)
+    if spec.feedback:
+        notes.add(
+            "bias",
+            "With feedback this estimator is biased downwards however many units there are. "
+            "CountPanel is consistent.",
+        )
+    listed = listed_instruments(panel, spec.instruments, notes)
+    listed = None if listed is None else _varying(listed, variation, notes)
+    own = (
+        [Instrument(c) for c in (*sample.lags, *sample.x.regressors)] if listed is None else listed
+    )
+    instruments = own + [Instrument(column) for column in sample.x.time_columns]
+    inputs = feedback_inputs(sample, parameters)
+    return Recipe(
+        title="Within-group mean scaling",
+        sample=sample,
+        parameters=parameters,
+        starts=partial(zeros, len(parameters.coefficients)),
+        mean=FeedbackMean(sample, has_unit_effect=True),
+        residual=WITHIN,
+        facts=facts,
+        equations=[mean_scaled_equation(inputs, sample.usable, instruments, forward=False)],
+        listed=listed,
+        more_columns=_columns_of_instruments(panel, spec),
+        in_r={"moments": "within"},
+    )
+
+
+def estimable_within(
+    sample: Sample, time_effects: bool, notes: Notes
+) -> tuple[Sample, Variation, dict[str, str]]:
+    """With any time effects, and without the regressors that do not change within units."""
+    rows = sample.require(rows_with_company(sample.table, sample.usable, forward=False), 2)
+    if time_effects:
+        sample = sample.with_parts(sample.x.with_time_effects(rows, paired=False, cumulative=False))
+    informative, facts = without_idle_units(sample, rows)
+    variation = Variation.within_units(sample.table, informative)
+    sample = screened(sample, variation, informative, notes)
+    return sample.with_parts(sample.x.demeaned()), variation, facts
+
+
+def _varying(listed: list[Instrument], variation: Variation, notes: Notes) -> list[Instrument]:
+    """Residuals sum to zero in each unit, so only an instrument's changes count."""
+    plain = [one.column for one in listed if not one.by_period]
+    filled = [Column(column.name, np.nan_to_num(column.values)) for column in plain]
+    kept = {column.name for column in screen(filled, variation, notes, "instrument")[0]}
+    return [one for one in listed if one.by_period or one.column.name in kept]
+
+
+def _columns_of_instruments(panel: Panel, spec: WithinPoissonSpec) -> tuple[str, ...]:
+    """The hash of the data covers the instruments that were dropped too."""
+    if spec.instruments is None:
+        return ()
+    terms = parse_instruments(spec.instruments, panel.table.names).terms
+    return tuple(name for term in terms for name, _ in term.uses)

@@ -1,53 +1,18 @@
-"""The count part and the zero part of `y ~ x | w`."""
+"""The step that both ZIP models share."""
 
-from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any
-
-import numpy as np
-
-from pycountpanel._errors import Notes
-from pycountpanel._linalg import block_diagonal
+from pycountpanel._findings import Notes
 from pycountpanel._types import Mask
-from pycountpanel.estimators._optimiser import Space
-from pycountpanel.formula._terms import Part
-from pycountpanel.models._linear_part import LinearPart
-from pycountpanel.panel._design import Column
-from pycountpanel.panel._evaluator import Evaluator
-from pycountpanel.panel._instruments import Instrument
+from pycountpanel.models._recipe import Parameters, parameters_of
+from pycountpanel.models._sample import Sample
 from pycountpanel.panel._screening import Variation, warn_of_separation
-from pycountpanel.panel._table import Table
-from pycountpanel.rengine._request import Request
-from pycountpanel.results._record import Coefficient
 
 
-def zip_parts(
-    parts: Sequence[Part], evaluator: Evaluator, *, has_intercept: bool
-) -> list[LinearPart]:
-    """Without `|` the zero part takes the count part's regressors, but not its exposure."""
-    zero = parts[1] if len(parts) == 2 else replace(parts[0], offsets=())
-    return [LinearPart(part, evaluator, has_intercept=has_intercept) for part in (parts[0], zero)]
-
-
-def settle_parts(
-    x: LinearPart, w: LinearPart, variation: Variation, y: Column, rows: Mask, notes: Notes
-) -> tuple[list[Coefficient], Space]:
-    x.settle(variation, notes, "count regressor")
-    w.settle(variation, notes, "zero regressor")
-    warn_of_separation(list({c.name: c for c in x.columns + w.columns}.values()), y, rows, notes)
-    coefficients = x.coefficients("exponent", "count_") + w.coefficients("zero", "zero_")
-    return coefficients, Space([c.name for c in coefficients], block_diagonal(x.basis(), w.basis()))
-
-
-def zip_request(
-    table: Table,
-    y: Column,
-    x: LinearPart,
-    w: LinearPart,
-    instruments: list[Instrument] | None,
-    settings: dict[str, Any],
-) -> Request:
-    offset, zero_offset = (np.where(part.present, part.offset, np.nan) for part in (x, w))
-    return Request(
-        table, y, x.columns, x.regressors, offset, instruments, settings, w.columns, zero_offset
-    )
+def screened_parts(
+    sample: Sample, variation: Variation, rows: Mask, notes: Notes
+) -> tuple[Sample, Parameters]:
+    x = sample.parts[0].screened(variation, notes, "count regressor")
+    w = sample.parts[1].screened(variation, notes, "zero regressor")
+    distinct = {column.name: column for column in x.columns + w.columns}
+    warn_of_separation(list(distinct.values()), sample.y, rows, notes)
+    count, zero = x.coefficients("exponent", "count_"), w.coefficients("zero", "zero_")
+    return sample.with_parts(x, w), parameters_of(notes, (count, x.basis()), (zero, w.basis()))

@@ -7,6 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from pycountpanel._allocator import expect_rows
 from pycountpanel._linalg import independent_columns
 from pycountpanel._types import Floats, Ints, Mask
 from pycountpanel.moments._system import Block, Chunk, Label, Piece, Residual, System
@@ -109,6 +110,7 @@ def assemble(
     counts = [np.bincount(table.period[eq.rows], minlength=table.n_periods) for eq in equations]
     ranges = [_source_ranges(table, eq, count) for eq, count in zip(equations, counts)]
     _check_size(equations, ranges, counts, n_parameters)
+    expect_rows(table.n_rows)
     plans = [_plan(eq, spans, labels) for eq, spans in zip(equations, ranges)]
 
     used = table.units_with(np.logical_or.reduce([equation.rows for equation in equations]))

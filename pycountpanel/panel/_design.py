@@ -72,6 +72,10 @@ class Column:
 
 def columns_of(terms: Sequence[Term], evaluator: Evaluator, intercept: bool = True) -> list[Column]:
     """The columns of all terms. The intercept only decides how categories are coded."""
+    if all(
+        len(term.factors) == 1 and term.factors[0].function == "column" for term in terms
+    ) and not any(evaluator.table.is_categorical(term.factors[0].value) for term in terms):
+        return [single_column(term, evaluator) for term in terms]  # the usual case, quickly
     n_rows = evaluator.table.n_rows
     factors = list(dict.fromkeys(factor for term in terms for factor in term.factors))
     check_memory(float(len(factors)) * n_rows, f"The {len(factors):,} factors", "Use fewer.")

@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pycountpanel._errors import AssumptionWarning, Notes
+from pycountpanel._errors import AssumptionWarning
+from pycountpanel._findings import Notes
 from pycountpanel._types import Mask
 from pycountpanel.formula._expression import Expression
 from pycountpanel.formula._terms import Part
@@ -85,7 +86,8 @@ def warn_of_plm_spelling(part: Part, outcome: Column, table: Table, notes: Notes
         of_outcome = {name for name, _ in entry.term.uses} & {name for name, _ in outcome.uses}
         endless, name = entry.high >= table.n_periods, entry.term.name
         if endless or (of_outcome and entry.low >= 2):
-            notes.warn(
+            notes.add(
+                "assumption",
                 f"Among the instruments, lag({name}, {entry.low}:{entry.high}) gives one column "
                 "per lag, for all periods together. For plm's meaning, one column per period and "
                 f"lag, write gmm({name}, {entry.low}:{'' if endless else entry.high}).",
@@ -126,7 +128,8 @@ def warn_if_too_recent(
         for name, own_lag in sorted(instrument.column.uses):
             low = instrument.low
             if name in newest and (low is None or low + own_lag < lag + newest[name]):
-                notes.warn(
+                notes.add(
+                    "assumption",
                     f"The instrument {instrument} uses {name} at a lag below "
                     f"{lag + newest[name]}. {why}",
                     AssumptionWarning,

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pycountpanel._errors import CollinearityWarning, DataWarning, Notes, SeparationWarning, listing
+from pycountpanel._errors import CollinearityWarning, DataWarning, SeparationWarning, listing
+from pycountpanel._findings import Notes
 from pycountpanel._linalg import independent_columns
 from pycountpanel._types import Floats, Ints, Mask
 from pycountpanel.panel._design import Column
@@ -81,10 +82,11 @@ def screen(
             pieces = (p for column, out in zip(columns, dropped) if out for p in column.pieces)
             if cause == collinear and any(piece.names_reference for piece in pieces):
                 cause += ", so the other dummies are not measured from the named reference alone"
-            notes.warn(f"Dropped {subject} {cause}.", CollinearityWarning)
+            notes.add("collinear", f"Dropped {subject} {cause}.", CollinearityWarning)
     remote = keep & (gram.diagonal() < 1e-9 * level**2)
     if remote.any():
-        notes.warn(
+        notes.add(
+            "precision",
             f"{listing(c.name for c, far in zip(columns, remote) if far)} varies only in the fifth "
             "digit or beyond, which costs precision. Subtract a constant from it.",
             DataWarning,
@@ -110,7 +112,8 @@ def warn_of_separation(
         departures = column.values[rows] - value
         if (departures > 0).any() != (departures < 0).any():
             side = "above" if (departures > 0).any() else "below"
-            notes.warn(
+            notes.add(
+                "separation",
                 f"Separation: {outcome.name} is always zero where {column.name} is {side} "
                 f"{value:g} ({np.count_nonzero(departures):,} rows), so its coefficient has no "
                 "finite estimate. Drop those rows and the regressor.",

@@ -52,6 +52,7 @@ class Table:
         self.frame = expose_levels(frame, self.index if index is None else None)
         self.names = tuple(name for name in self.frame.columns if isinstance(name, str))
         self._numbers: dict[str, Floats] = {}
+        self._columns: dict[str, pd.Series] = {}
         self._categorical: dict[str, bool] = {}
         # Where each sorted row is in the caller's table; None when nothing moved.
         self.order: Ints | None = None
@@ -72,7 +73,7 @@ class Table:
     def _sort(self, unit_name: str, period_name: str, periods: pd.Series | None) -> None:
         units = self._column(unit_name)
         periods = self._column(period_name) if periods is None else periods
-        if units.hasnans or periods.hasnans:
+        if _has_gaps(units) or _has_gaps(periods):
             self.order = np.flatnonzero(units.notna().to_numpy() & periods.notna().to_numpy())
             if not len(self.order):
                 raise DataError(f"No row has both {unit_name} and {period_name}.")
@@ -120,9 +121,11 @@ class Table:
                     return
 
     def _column(self, name: str) -> pd.Series:
-        if name not in self.frame.columns:
+        if not isinstance(name, Hashable) or name not in self.frame.columns:
             raise DataError(f"The table has no column {name!r}. {suggestion(name, self.names)}")
-        column = self.frame[name]
+        if name not in self._columns:
+            self._columns[name] = self.frame[name]
+        column = self._columns[name]
         if isinstance(column, pd.DataFrame):
             raise DataError(f"The table has {column.shape[1]} columns named {name!r}. Rename one.")
         return column
@@ -156,7 +159,7 @@ class Table:
 
     def numbers(self, name: str) -> Floats:
         """A column as floats, with NaN where it is missing."""
-        if name not in self._numbers:
+        if not isinstance(name, Hashable) or name not in self._numbers:
             column = self._column(name)
             if column.dtype.kind not in "biuf":
                 self._refuse_text(name)
@@ -311,6 +314,11 @@ def _keys(frame: pd.DataFrame, index: Sequence[str] | None) -> tuple[str, str] |
             f"index must name two columns, the unit and the period, not {index!r}."
         )
     return index[0], index[1]
+
+
+def _has_gaps(column: pd.Series) -> bool:
+    whole = isinstance(column.dtype, np.dtype) and column.dtype.kind in "iu"
+    return not whole and column.hasnans
 
 
 def _unit_codes(units: pd.Series) -> tuple[Ints, pd.Index]:

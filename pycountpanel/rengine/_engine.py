@@ -1,32 +1,27 @@
 """Have R build and fit a model, and dress its answer as our estimators' own."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from pycountpanel._errors import CountPanelError
+from pycountpanel._findings import Failure
 from pycountpanel._types import Floats, Ints
 from pycountpanel.estimators._estimate import Estimate
 from pycountpanel.estimators._gel import gel
 from pycountpanel.estimators._gmm import efficient_root
-from pycountpanel.estimators._methods import Problem
+from pycountpanel.estimators._methods import Problem, vetted
 from pycountpanel.estimators._ml import LikelihoodEstimate
+from pycountpanel.inference._fitted import MomentFit
 from pycountpanel.panel._limits import check_memory
 from pycountpanel.panel._screening import INTERCEPT
 from pycountpanel.rengine._request import Request
 from pycountpanel.rengine._session import call
+from pycountpanel.specs._fit import FitSpec
 
-_FAILED = "R's optimiser did not settle"
-
-
-@dataclass(frozen=True)
-class MomentsInR:
-    estimate: Estimate
-    cov: Floats
-    j: float
-    versions: dict[str, str]
+_FAILED = Failure("unsettled", "R's optimiser did not settle")
 
 
 def _spec(request: Request, cluster: Floats | None) -> dict[str, Any]:
@@ -65,13 +60,18 @@ def _spec(request: Request, cluster: Floats | None) -> dict[str, Any]:
 
 
 def fit_moments_in_r(
-    request: Request, problem: Problem, cluster: Floats | None, options: dict[str, Any]
-) -> MomentsInR:
-    """`cluster` has a value for each row of the table."""
-    method, root, size = options["method"], problem.first_weight_root, len(problem.space.names)
+    request: Request, problem: Problem, units: Ints, options: FitSpec
+) -> tuple[MomentFit, dict[str, str]]:
+    """`units` are the table's units in the order of the problem's."""
+    method, root, size = options.method, problem.first_weight_root, len(problem.space.names)
+    cluster = None
+    if (clusters := getattr(problem.moment_set, "clusters", None)) is not None:
+        cluster = np.full(request.table.n_units, np.nan)
+        cluster[units] = clusters
+        cluster = cluster[request.table.unit]
     cells = request.table.n_units * max(request.table.n_periods, root.shape[1])
     check_memory(10.0 * cells * size, "engine='r'", "Check a part of the units.")
-    settings = [options[name] for name in ("method", "vcov", "first_weight")]
+    settings = [method, options.vcov, options.first_weight]
     r, versions = call(
         "fit_moments", ["gmm"], _spec(request, cluster), *settings, list(problem.starts)
     )
@@ -99,7 +99,8 @@ def fit_moments_in_r(
         assert found.tilt is not None
         tilt = replace(found.tilt, ratio=float(r["ratio"][0]))
         found = replace(found, tilt=tilt, first=first, failure=failure or found.failure)
-    return MomentsInR(found, r["vcov"].reshape(size, size), float(r["j"][0]), versions)
+    cov = r["vcov"].reshape(size, size)
+    return MomentFit(problem, vetted(problem, found), cov, float(r["j"][0])), versions
 
 
 def fit_zip_in_r(

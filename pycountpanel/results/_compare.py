@@ -8,12 +8,12 @@ from typing import Any
 
 import pandas as pd
 
-from pycountpanel._atomic import write_atomically
 from pycountpanel._errors import SpecificationError, check_choice
 from pycountpanel._extras import require
 from pycountpanel.results import _plots as plots
 from pycountpanel.results._result import Result
 from pycountpanel.results._summary import figure
+from pycountpanel.storage._atomic import write_atomically
 
 _LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",

@@ -55,6 +55,6 @@ def side_by_side(python: Live, r: Live) -> Crosscheck:
     table = pd.concat({"python": _quantities(python), "r": _quantities(r)}, axis=1)
     table["difference"] = (table["python"] - table["r"]).abs()
     size = table["python"].abs().clip(lower=1.0)
-    table["tolerance"] = tolerance(python.estimates.options["method"]) * size
+    table["tolerance"] = tolerance(python.estimates.options.method) * size
     table["agrees"] = table["difference"] <= table["tolerance"]
     return Crosscheck(table, not (python.estimates.failure or r.estimates.failure))

@@ -53,8 +53,8 @@ class MaketablesMembers:
     def __maketables_vcov_info__(self) -> dict[str, Any]:
         options, index = self._source.estimates.options, self._source.description.options["index"]
         return {
-            "vcov_type": options["vcov"],
-            "clustervar": options["cluster"] or (index and index[0]),
+            "vcov_type": options.vcov,
+            "clustervar": options.cluster or (index and index[0]),
         }
 
     @property

@@ -1,9 +1,15 @@
 """The plain facts of a fit: what a summary shows and a saved file holds."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from pycountpanel._findings import Failure, Note
 from pycountpanel._types import Floats
+from pycountpanel.estimators._estimate import Estimate
+from pycountpanel.estimators._ml import LikelihoodEstimate
+from pycountpanel.specs._fit import FitSpec
 
 
 @dataclass(frozen=True)
@@ -22,14 +28,26 @@ class Estimates:
     coefficients: list[Coefficient]
     theta: Floats
     cov: Floats
-    # The arguments of `fit`.
-    options: dict[str, Any]
+    options: FitSpec
     iterations: int
     gradient_norm: float
-    failure: str | None
-    notes: list[str]
+    failure: Failure | None
     n_groups: int
+    notes: Sequence[Note] = ()
     loglik: float | None = None
+
+    @classmethod
+    def of(
+        cls,
+        found: Estimate | LikelihoodEstimate,
+        coefficients: list[Coefficient],
+        cov: Floats,
+        options: FitSpec,
+        n_groups: int,
+    ) -> "Estimates":
+        cov = cov * math.nan if found.failure else cov
+        search = found.iterations, found.gradient_norm, found.failure
+        return cls(coefficients, found.theta, cov, options, *search, n_groups)
 
     @property
     def names(self) -> list[str]:

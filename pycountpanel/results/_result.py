@@ -9,8 +9,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pycountpanel._atomic import write_atomically
-from pycountpanel._documents import dumps
 from pycountpanel._errors import (
     CountPanelError,
     SpecificationError,
@@ -30,10 +28,13 @@ from pycountpanel.inference._wald import wald_test
 from pycountpanel.results import _effects as effects
 from pycountpanel.results import _plots as plots
 from pycountpanel.results._crosscheck import Crosscheck, side_by_side
-from pycountpanel.results._live import NO_MOMENTS, Live, Values
+from pycountpanel.results._live import NO_MOMENTS, Live
 from pycountpanel.results._maketables import MaketablesMembers
+from pycountpanel.results._positions import Values, positions
 from pycountpanel.results._storage import Stored, standard_errors, to_document
 from pycountpanel.results._summary import Summary, convergence_text, method_name, summarise
+from pycountpanel.storage._atomic import write_atomically
+from pycountpanel.storage._documents import dumps
 
 
 @lru_cache(maxsize=64)
@@ -101,7 +102,7 @@ class Result(MaketablesMembers):
 
     @property
     def method(self) -> str:
-        return str(self._estimates.options["method"])
+        return self._estimates.options.method
 
     @property
     def nobs(self) -> int:
@@ -121,6 +122,10 @@ class Result(MaketablesMembers):
         return self._estimates.failure is None
 
     @property
+    def _failure_kind(self) -> str | None:
+        return self._estimates.failure.kind if self._estimates.failure else None
+
+    @property
     def message(self) -> str:
         """How the optimiser ended, in words."""
         return convergence_text(self._source)
@@ -128,7 +133,7 @@ class Result(MaketablesMembers):
     @property
     def notes(self) -> list[str]:
         """The warnings and remarks made while building and fitting the model."""
-        return list(self._estimates.notes)
+        return [note.text for note in self._estimates.notes]
 
     @property
     def dropped(self) -> dict[str, int]:
@@ -198,7 +203,7 @@ class Result(MaketablesMembers):
         """
         fit = self._fit
         chosen = group._live.model if isinstance(group, Result) else group
-        return difference_test(fit, *self._live.moment_model._select_moments(chosen))
+        return difference_test(fit, *self._live.moment_model.select_moments(chosen))
 
     def equidispersion_test(self) -> HypothesisTest:
         """Is the conditional variance the mean? Needs a `*cn` or `*cp` moment set."""
@@ -222,7 +227,7 @@ class Result(MaketablesMembers):
         return [coefficient.role for coefficient in self._estimates.coefficients]
 
     def _profile(self, theta: Values) -> tuple[Profile, np.ndarray]:
-        return profile_at(self._fit, self._live.model._positions(theta, "theta"))
+        return profile_at(self._fit, positions(theta, self._estimates.names, "theta"))
 
     def s_test(self, theta: Values) -> HypothesisTest:
         """Stock and Wright's S. Coefficients that a mapping omits are concentrated out."""
@@ -281,7 +286,7 @@ class Result(MaketablesMembers):
 
         Lags that `data` lacks come from the fitted table. See `unit_effects`.
         """
-        return self._live.model._predict(self._estimates.theta, data)
+        return self._live.model.predict(self._estimates.theta, data)
 
     @property
     def unit_effects(self) -> pd.Series:
@@ -289,17 +294,17 @@ class Result(MaketablesMembers):
 
         They rest on a few periods each, so they are noisy however many units there are.
         """
-        return self._live.model._unit_effects(self._estimates.theta)
+        return self._live.model.unit_effects(self._estimates.theta)
 
     @property
     def resid(self) -> pd.Series:
         """The outcome minus `predict()`."""
-        return (self._live.model._observed() - self.predict().to_numpy()).rename("resid")
+        return (self._live.model.observed() - self.predict().to_numpy()).rename("resid")
 
     @property
     def moment_resid(self) -> pd.Series:
         """The main residual of the moments, such as Chamberlain's s_t."""
-        return self._live.moment_model._moment_residuals(self._fit)
+        return self._live.moment_model.main_residuals(self._fit.estimate.moments)
 
     def elasticities(self, level: float = 0.95) -> pd.DataFrame:
         """Short- and long-run effects on log E[y]: elasticities where the regressor is a log.
@@ -318,7 +323,7 @@ class Result(MaketablesMembers):
         for count in lags:
             check_count("lags", count, 1)
             with silenced():
-                fit = self._live.moment_model._with_lags(count).fit(**self._estimates.options)
+                fit = self._live.moment_model.with_lags(count).fit(self._estimates.options)
             tables[count] = fit.tidy()[["estimate", "std_error", "lower", "upper"]].assign(
                 n_moments=fit.n_moments, j_pvalue=fit.j_test().pvalue, converged=fit.converged
             )
@@ -340,9 +345,9 @@ class Result(MaketablesMembers):
     def crosscheck(self) -> Crosscheck:
         """Refit this model with the other engine, and show Python's and R's side by side."""
         options = self._estimates.options
-        in_r = options["engine"] == "r"
+        in_r = options.engine == "r"
         with silenced():
-            other = self._live.model.fit(**{**options, "engine": "python" if in_r else "r"})
+            other = self._live.model.fit(replace(options, engine="python" if in_r else "r"))
         pair = (self._live, other._live)
         return side_by_side(*(pair[::-1] if in_r else pair))
 

@@ -1,19 +1,22 @@
 """The saved-result format. docs/results.md lists its fields."""
 
 from dataclasses import asdict
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pycountpanel._documents import check_format, number
 from pycountpanel._errors import DataError
+from pycountpanel._findings import Failure, Note
 from pycountpanel.inference._hypothesis import HypothesisTest
 from pycountpanel.inference._serial import no_serial_test
 from pycountpanel.panel._slopes import Slope
 from pycountpanel.results._live import Live
 from pycountpanel.results._record import Coefficient, Description, Estimates
 from pycountpanel.results._version_one import recovered_slopes
+from pycountpanel.specs._fit import FitSpec
+from pycountpanel.storage._documents import check_format, number
 
 FORMAT, VERSION = "pycountpanel.result", 2
 _TESTS = ("j", "lr", "lm", "ar1", "ar2", "rank")
@@ -26,6 +29,7 @@ class Stored:
 
     def __init__(self, document: Any, source: object) -> None:
         check_format(document, source, FORMAT, VERSION)
+        self.document: dict[str, Any] = document
         try:
             self._read(document, source)
         except (KeyError, TypeError, ValueError, AttributeError) as error:
@@ -39,12 +43,18 @@ class Stored:
             coefficients,
             np.array([number(document["params"][c.name]) for c in coefficients]),
             np.array(cov).reshape(len(coefficients), len(coefficients)),
-            specification["fit"],
+            FitSpec(**specification["fit"]),
             optimiser["iterations"],
             number(optimiser["gradient_norm"]),
-            optimiser["failure"],
-            document["notes"],
+            optimiser["failure"]
+            and Failure(optimiser.get("kind", "unknown"), optimiser["failure"]),
             document["n_groups"],
+            [
+                Note(*pair)
+                for pair in zip_longest(
+                    document.get("note_kinds", ()), document["notes"], fillvalue="unknown"
+                )
+            ],
             None if document["loglik"] is None else number(document["loglik"]),
         )
         self.description = Description(
@@ -84,6 +94,8 @@ class Stored:
 
 
 def to_document(source: Live | Stored) -> dict[str, Any]:
+    if isinstance(source, Stored):
+        return source.document  # whole, and in the version in which it was saved
     estimates, description = source.estimates, asdict(source.description)
     specification = {key: description.pop(key) for key in _SPECIFICATION}
     sample = {key: description.pop(key) for key in _SAMPLE}
@@ -92,12 +104,10 @@ def to_document(source: Live | Stored) -> dict[str, Any]:
         "units": source.tilt[1].index.tolist(),
         "probabilities": source.tilt[1].tolist(),
     }
-    # A result that was saved in an earlier version is saved again as it was.
-    version = source.version if isinstance(source, Stored) else VERSION
     return {
         "format": FORMAT,
-        "format_version": version,
-        "specification": {**specification, "fit": estimates.options},
+        "format_version": VERSION,
+        "specification": {**specification, "fit": estimates.options.keywords()},
         "params": dict(zip(estimates.names, estimates.theta)),
         "std_errors": dict(zip(estimates.names, standard_errors(estimates))),
         "cov": estimates.cov,
@@ -106,14 +116,16 @@ def to_document(source: Live | Stored) -> dict[str, Any]:
         "n_groups": estimates.n_groups,
         "loglik": estimates.loglik,
         "tests": {key: asdict(source.test(key)) for key in _TESTS},
-        "notes": estimates.notes,
+        "notes": [note.text for note in estimates.notes],
+        "note_kinds": [note.kind for note in estimates.notes],
         "coefficients": [asdict(coefficient) for coefficient in estimates.coefficients],
-        **({"slopes": [asdict(slope) for slope in source.slopes]} if version > 1 else {}),
+        "slopes": [asdict(slope) for slope in source.slopes],
         "description": description,
         "optimiser": {
             "iterations": estimates.iterations,
             "gradient_norm": estimates.gradient_norm,
-            "failure": estimates.failure,
+            "failure": estimates.failure and estimates.failure.words,
+            "kind": estimates.failure and estimates.failure.kind,
         },
         "tilt": tilt,
         "first_step": source.first_step and to_document(source.first_step),

@@ -7,18 +7,15 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from pycountpanel.estimators._methods import METHOD_NAMES
 from pycountpanel.inference._covariance import describe
 from pycountpanel.inference._hypothesis import outcome_text
+from pycountpanel.results._advice import advice, has_instruments
 from pycountpanel.results._live import Live
-from pycountpanel.results._record import Description
 from pycountpanel.results._storage import Stored
+from pycountpanel.specs._fit import METHOD_NAMES
 
 _WIDTH = 88
 _HEADINGS = ["estimate", "std. error", "z", "P>|z|", "[2.5%", "97.5%]"]
-# The first-stage F rule of thumb (Staiger and Stock 1997), applied to the rank statistic.
-_WEAK_BELOW = 10.0
-_UNITS_PER_MOMENT = 4
 
 _SERIAL_MEANING = {
     ("differenced", 1): "Differencing causes this, so a rejection is expected.",
@@ -101,9 +98,9 @@ def convergence_text(source: Live | Stored) -> str:
     estimates = source.estimates
     if estimates.failure:
         return f"NOT CONVERGED: {estimates.failure}. The figures below are not estimates."
-    if estimates.options["engine"] == "r":
+    if estimates.options.engine == "r":
         return "converged in R"
-    steps = "updates of the weight" if estimates.options["method"] == "iterated" else "iterations"
+    steps = "updates of the weight" if estimates.options.method == "iterated" else "iterations"
     text = f"converged in {estimates.iterations} {steps}; gradient {estimates.gradient_norm:.0e}"
     if source.tilt is not None:
         text = f"outer problem {text}. Inner problem converged: the implied probabilities set the"
@@ -113,7 +110,7 @@ def convergence_text(source: Live | Stored) -> str:
 
 def _facts(source: Live | Stored) -> list[tuple[str, str]]:
     about, estimates = source.description, source.estimates
-    index, cluster = about.options["index"], estimates.options["cluster"]
+    index, cluster = about.options["index"], estimates.options.cluster
     sample = f"{about.nobs:,} observations"
     if about.periods:
         sample += f" on {about.n_units:,} units, {index[1]} {' to '.join(about.periods)}"
@@ -127,7 +124,7 @@ def _facts(source: Live | Stored) -> list[tuple[str, str]]:
         **about.facts,
         "Moments": str(about.n_moments or ""),
         **{f"  {name}": text for name, text in about.instruments.items()},
-        "Std. errors": describe(estimates.options["method"], estimates.options["vcov"], group),
+        "Std. errors": describe(estimates.options.method, estimates.options.vcov, group),
         "Log-likelihood": "" if estimates.loglik is None else f"{estimates.loglik:.4f}",
         "Convergence": convergence_text(source),
     }
@@ -142,7 +139,7 @@ def _tests(source: Live | Stored) -> list[tuple[str, str, str]]:
     meanings |= {"lr": "", "lm": ""} if source.tilt is not None else {}
     for order in (1, 2) if about.periods else ():
         meanings[f"ar{order}"] = _SERIAL_MEANING.get((about.residual_kind, order), "")
-    if _has_instruments(about):
+    if has_instruments(about):
         meanings["rank"] = "Trust the estimates only if this is rejected, and by a wide margin."
     rows = []
     for key, meaning in meanings.items():
@@ -152,46 +149,11 @@ def _tests(source: Live | Stored) -> list[tuple[str, str, str]]:
     return rows
 
 
-def _has_instruments(about: Description) -> bool:
-    """False where every regressor is its own instrument, so that none can be weak."""
-    own = about.model in ("IVPoisson", "WithinPoisson", "PresampleMean")
-    return not own or about.options.get("instruments") is not None
-
-
-def advice(source: Live | Stored) -> list[str]:
-    """Notes on weak or numerous instruments, with what to run next."""
-    n_moments, estimates = source.description.n_moments, source.estimates
-    if n_moments is None or estimates.failure or not _has_instruments(source.description):
-        return []
-    notes = []
-    rank = source.test("rank")
-    strength = rank.stat / (rank.df or 1)
-    if strength < _WEAK_BELOW:
-        slopes = [
-            c.name
-            for c in estimates.coefficients
-            if c.role not in ("intercept", "time", "dispersion")
-        ] or estimates.names
-        notes.append(
-            f"The instruments look weak: the underidentification statistic is {strength:.1f} "
-            f"per degree of freedom, below {_WEAK_BELOW:.0f}. Estimates may be biased, and the "
-            f"intervals above too narrow. Run robust_conf_set({slopes[-1]!r}), and "
-            f"compare with method={'twostep' if source.tilt else 'el'!r}."
-        )
-    if n_moments > len(estimates.theta) and _UNITS_PER_MOMENT * n_moments > estimates.n_groups:
-        notes.append(
-            f"There may be too many instruments: {n_moments} moments for {estimates.n_groups} "
-            "independent units. That biases GMM and weakens Hansen's J. Refit with collapse=True "
-            "or fewer lags, and run lag_sensitivity()."
-        )
-    return notes
-
-
 def summarise(source: Live | Stored, table: pd.DataFrame) -> Summary:
     rows = [["", *_HEADINGS]]
     for name, (value, error, z, pvalue, low, high) in zip(table.index, table.to_numpy()):
         tested = ["-", "-"] if math.isnan(z) else [f"{z:.2f}", f"{pvalue:.3f}"]
         rows.append([name, figure(value), figure(error), *tested, figure(low), figure(high)])
-    title = f"{source.description.title}: {method_name(source.estimates.options['method'])}"
-    notes = [*source.estimates.notes, *advice(source)]
+    title = f"{source.description.title}: {method_name(source.estimates.options.method)}"
+    notes = [note.text for note in (*source.estimates.notes, *advice(source))]
     return Summary(title, _facts(source), rows, _tests(source), notes)

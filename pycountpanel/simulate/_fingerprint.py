@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pycountpanel._documents import plain
+from pycountpanel.storage._documents import plain
 
 _LIBRARIES = ("pycountpanel", "numpy", "scipy", "pandas", "statsmodels", "builtins")
 

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from pycountpanel._documents import number
 from pycountpanel._errors import check_level
 from pycountpanel.simulate._store import Replication
+from pycountpanel.storage._documents import number
 
 _COLUMNS = [
     "replication",

@@ -9,17 +9,17 @@ from typing import Any
 
 import pandas as pd
 
-from pycountpanel._documents import plain
 from pycountpanel._errors import SpecificationError, check_count
 from pycountpanel._parallel import in_batches, run_batches, stream
 from pycountpanel.results._result import Result
 from pycountpanel.simulate._fingerprint import describe
 from pycountpanel.simulate._outcomes import MonteCarlo
 from pycountpanel.simulate._store import Replication, Store
+from pycountpanel.storage._documents import plain
 
 Estimator = Callable[[pd.DataFrame], Any]
 _BATCH = 10
-_CAUSES = {"hull": "zero outside the convex hull", "infinity": "ran off to infinity"}
+_CAUSES = {"hull": "zero outside the convex hull", "infinite": "ran off to infinity"}
 
 
 def monte_carlo(
@@ -118,8 +118,7 @@ def _by_name(values: Any) -> dict[str, float]:
 
 def _record(fit: Any) -> dict[str, Any]:
     if not getattr(fit, "converged", True):
-        message = str(getattr(fit, "message", ""))
-        return {"failure": next((c for w, c in _CAUSES.items() if w in message), "no convergence")}
+        return {"failure": _CAUSES.get(getattr(fit, "_failure_kind", ""), "no convergence")}
     params = _by_name(getattr(fit, "params", fit))
     if not params or not all(map(math.isfinite, params.values())):
         return {"failure": "an estimate is not finite"}

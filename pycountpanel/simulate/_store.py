@@ -4,9 +4,9 @@ import os
 from pathlib import Path
 from typing import Any
 
-from pycountpanel._atomic import write_atomically
-from pycountpanel._documents import check_format, dumps, plain, read_json, versions
 from pycountpanel._errors import DataError, SpecificationError, listing
+from pycountpanel.storage._atomic import write_atomically
+from pycountpanel.storage._documents import check_format, dumps, plain, read_json, versions
 
 FORMAT, VERSION = "pycountpanel.monte_carlo", 1
 

@@ -1,5 +1,3 @@
-fit_keywords <- c("method", "vcov", "first_weight", "cluster", "start")
-
 # Fit the model whose function is calling, from that function's arguments.
 fit_model <- function(model, arguments, call) {
   formula <- formula_text(arguments$formula)
@@ -7,10 +5,9 @@ fit_model <- function(model, arguments, call) {
   if (length(arguments$start) == 1) arguments$start <- as.list(arguments$start)
   named <- arguments[intersect(c("index", "instruments", "cluster", "presample"), names(arguments))]
   data <- used_columns(arguments$data, c(formula, named))
-  options <- arguments[!names(arguments) %in% c("formula", "data", fit_keywords)]
+  options <- arguments[!names(arguments) %in% c("formula", "data")]
   answer <- call_python("fit",
-    model = model, formula = formula, data = data, options = Filter(Negate(is.null), options),
-    fit_options = arguments[names(arguments) %in% fit_keywords]
+    model = model, formula = formula, data = data, options = Filter(Negate(is.null), options)
   )
   new_fit(answer, data, rownames(arguments$data), call, arguments$formula)
 }

@@ -1,0 +1,57 @@
+"""Step 1: join a table to a formula."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pycountpanel._errors import DataError, DataWarning
+from pycountpanel._findings import Notes
+from pycountpanel.formula._expression import Uses
+from pycountpanel.formula._parse import parse_formula, too_many_parts
+from pycountpanel.formula._terms import Formula
+from pycountpanel.panel._design import Column, single_column
+from pycountpanel.panel._evaluator import Evaluator
+from pycountpanel.panel._table import Table
+from pycountpanel.specs._models import ModelSpec
+
+
+@dataclass(frozen=True)
+class Panel:
+    evaluator: Evaluator
+    formula: Formula
+    y: Column
+
+    @property
+    def table(self) -> Table:
+        return self.evaluator.table
+
+    def reads_outcome(self, uses: Uses) -> bool:
+        return bool({name for name, _ in uses} & {name for name, _ in self.y.uses})
+
+
+def read_panel(
+    formula: str, data: Any, spec: ModelSpec, notes: Notes, *, needs_index: bool, parts: int = 1
+) -> Panel:
+    table = Table(data, spec.index, needs_index=needs_index)
+    parsed, evaluator = parse_formula(formula, table.names, table.index or ()), Evaluator(table)
+    if len(parsed.parts) > parts:
+        raise too_many_parts(formula)
+    y = single_column(parsed.outcome, evaluator)
+    if np.isnan(y.values).all():
+        raise DataError(f"The outcome {y.name} is missing in every row.")
+    for doubt in table.doubts() if table.index else ():
+        notes.add("doubtful keys", doubt, DataWarning)
+    return Panel(evaluator, parsed, y)
+
+
+def check_counts(panel: Panel, whole_for: str | None = None) -> None:
+    """`whole_for` names what needs whole numbers."""
+    y, outcome = panel.y.values, f"The outcome {panel.y.name}"
+    remedy = "A count cannot be; recode missing values as NaN."
+    panel.table.refuse(y < 0, outcome, "is negative", remedy)
+    if whole_for:
+        remedy = f"{whole_for} assumes a count distribution; moments='qd' in CountPanel does not."
+        panel.table.refuse(y > np.floor(y), outcome, "is not an integer", remedy)
+    if not (y > 0).any():
+        raise DataError(f"{outcome} is zero in every row, so nothing can be estimated.")

@@ -1,0 +1,77 @@
+"""Step 3 ends in a recipe: all that the later steps need to know of one model."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from pycountpanel._errors import SpecificationError
+from pycountpanel._findings import Failure, Notes
+from pycountpanel._linalg import block_diagonal
+from pycountpanel._types import Floats
+from pycountpanel.estimators._optimiser import Space
+from pycountpanel.models._means import Mean
+from pycountpanel.models._sample import Sample
+from pycountpanel.moments._assembly import Equation
+from pycountpanel.panel._design import Column
+from pycountpanel.panel._instruments import Instrument
+from pycountpanel.results._record import Coefficient
+
+
+class ResidualKind(NamedTuple):
+    # What serial correlation in it would mean.
+    name: str
+    # Why a row with all its inputs can still lack a residual.
+    unpaired: str = "with no usable period just before"
+
+
+LEVELS, DIFFERENCED = ResidualKind("levels"), ResidualKind("differenced")
+WITHIN = ResidualKind("demeaned", "alone in their unit")
+FORWARD = ResidualKind("demeaned", "with no later period")
+
+
+@dataclass(frozen=True)
+class Parameters:
+    coefficients: list[Coefficient]
+    space: Space
+
+
+def parameters_of(notes: Notes, *blocks: tuple[Sequence[Coefficient], Floats]) -> Parameters:
+    """Each block is some coefficients, and the basis in which to search for them."""
+    coefficients = [coefficient for own, _ in blocks for coefficient in own]
+    names = [coefficient.name for coefficient in coefficients]
+    if not names:
+        causes = " ".join(note.text for note in notes)
+        raise SpecificationError(f"The model has no coefficient to estimate. {causes}".strip())
+    if len(set(names)) < len(names):
+        twice = next(name for name in names if names.count(name) > 1)
+        raise SpecificationError(
+            f"Two coefficients would be named {twice}. Lags of the outcome belong in feedback=, "
+            "not in the formula; rename any other such column."
+        )
+    return Parameters(coefficients, Space(names, block_diagonal(*(basis for _, basis in blocks))))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Recipe:
+    title: str
+    sample: Sample
+    parameters: Parameters
+    starts: Callable[[], list[Floats]]
+    mean: Mean
+    residual: ResidualKind = LEVELS
+    # Further lines for the summary.
+    facts: Mapping[str, str] = field(default_factory=dict)
+    # Columns that an option names. They enter the hash of the data.
+    more_columns: tuple[str, ...] = ()
+
+    # The rest is for moment models. The main equation comes first.
+    equations: Sequence[Equation] = ()
+    # The user's instruments as they were written; None where the defaults apply.
+    listed: Sequence[Instrument] | None = None
+    # Whether the first weight is Arellano and Bond's, for differenced errors.
+    differenced_weight: bool = False
+    # Says why a minimum at this theta is no estimate.
+    veto: Callable[[Floats], Failure | None] | None = None
+    # The settings of rengine/r/model.R, and the regressors from which it makes its instruments.
+    in_r: Mapping[str, Any] = field(default_factory=dict)
+    instrumenting: Sequence[Column] | None = None

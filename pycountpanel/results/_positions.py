@@ -1,0 +1,36 @@
+"""Read values that a user gives for some or all of the coefficients."""
+
+from collections.abc import Mapping, Sequence
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from pycountpanel._errors import SpecificationError, listing, suggestion
+from pycountpanel._types import Floats
+
+Values: TypeAlias = Sequence[float] | Mapping[str, float] | pd.Series | Floats
+
+
+def positions(values: Values, names: Sequence[str], what: str) -> dict[int, float]:
+    """Values by coefficient position, from a full sequence or a mapping by name."""
+    if isinstance(values, Mapping | pd.Series):
+        for name in values.keys():  # noqa: SIM118 (a Series iterates over its values)
+            if name not in names:
+                raise SpecificationError(
+                    f"{what} names {name!r}, which is no coefficient. {suggestion(name, names)}"
+                )
+        given = {names.index(str(name)): value for name, value in values.items()}
+    elif np.asarray(values, dtype=object).shape == (len(names),):
+        given = dict(enumerate(values))
+    else:
+        raise SpecificationError(
+            f"{what} needs {len(names)} values, for {listing(names)}, or a mapping by name."
+        )
+    try:
+        numbers = {position: float(value) for position, value in given.items()}
+    except (TypeError, ValueError):
+        numbers = {}
+    if not numbers or not np.isfinite(list(numbers.values())).all():
+        raise SpecificationError(f"{what} must hold finite numbers, not {values!r}.")
+    return numbers

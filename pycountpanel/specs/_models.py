@@ -1,0 +1,128 @@
+"""The options of each model."""
+
+import math
+import numbers
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+from pycountpanel._errors import SpecificationError, check_flags
+from pycountpanel.specs._option import Option, Spec, choice, count, switch
+
+Keys = Sequence[str] | None
+
+
+def names(text: str) -> tuple[str, ...]:
+    return tuple(name.strip() for name in text.split(","))
+
+
+def _number_or_word(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def _check_dispersion(_: str, value: Any) -> None:
+    estimated = isinstance(value, str) and value == "estimated"
+    if not estimated and not (isinstance(value, numbers.Real) and 0 <= float(value) < math.inf):
+        raise SpecificationError(
+            f"dispersion must be 'estimated' or a number from 0, not {value!r}."
+        )
+
+
+def _check_demean(_: str, value: Any) -> None:
+    check_flags(demean=False if value is None else value)
+
+
+Index = Annotated[Keys, Option("the two key columns", "UNIT,PERIOD", names)]
+Feedback = Annotated[int, count("lags of the outcome that enter linearly", "P")]
+Instruments = Annotated[
+    str | None, Option("the whole list, such as 'gmm(y, 2:4) + gmm(x, 1:3)'", "TERMS")
+]
+Constant = Annotated[bool, switch("a constant per period as an instrument; on unless refused")]
+Collapse = Annotated[bool, switch("one instrument per lag, not per period and lag")]
+TimeEffects = Annotated[bool, switch("estimate period effects")]
+BurnIn = Annotated[int, count("each unit's first periods supply only lags and instruments", "N")]
+
+
+@dataclass(frozen=True)
+class ModelSpec(Spec):
+    index: Index
+
+
+@dataclass(frozen=True)
+class SequentialSpec(ModelSpec):
+    """The models whose instruments are laid out by period."""
+
+    instruments: Instruments
+    constant: Constant
+    collapse: Collapse
+    time_effects: TimeEffects
+
+
+@dataclass(frozen=True)
+class CountPanelSpec(SequentialSpec):
+    feedback: Feedback
+    moments: Annotated[str, Option("qd (default), wooldridge, fdm, qdcn, ...", "SET")]
+    demean: Annotated[
+        bool | None,
+        Option("take the regressors from their means; automatic unless given", check=_check_demean),
+    ]
+    dispersion: Annotated[
+        str | float,
+        Option(
+            "'estimated' or a number, for the *cn sets", "K", _number_or_word, _check_dispersion
+        ),
+    ]
+    homoskedastic: Annotated[bool, switch("a constant variance, for the sa* sets")]
+    burn_in: BurnIn
+
+
+@dataclass(frozen=True)
+class WithinPoissonSpec(ModelSpec):
+    feedback: Feedback
+    instruments: Instruments
+    time_effects: TimeEffects
+    burn_in: BurnIn
+
+
+@dataclass(frozen=True)
+class IVPoissonSpec(WithinPoissonSpec):
+    errors: Annotated[
+        str, choice("additive or multiplicative, for iv-poisson", ("additive", "multiplicative"))
+    ]
+
+
+@dataclass(frozen=True)
+class PresampleMeanSpec(ModelSpec):
+    feedback: Feedback
+    presample: Annotated[str | None, Option("the pre-sample means, for presample-mean", "COLUMN")]
+    presample_until: Annotated[Any, Option("or the last pre-sample period", "PERIOD")]
+    zero_presample: Annotated[str, choice("dummy or drop", ("dummy", "drop"), "RULE")]
+    time_effects: TimeEffects
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if (self.presample is None) == (self.presample_until is None):
+            raise SpecificationError(
+                "Give either presample, a column of means, or presample_until, the last "
+                "pre-sample period."
+            )
+
+
+@dataclass(frozen=True)
+class FixedEffectsZIPSpec(SequentialSpec):
+    moments: Annotated[str, choice("phi or psi for ZIP", ("phi", "psi"), "SET")]
+
+
+# The public class's name -> its name on the command line, and its options.
+MODEL_SPECS: dict[str, tuple[str, type[ModelSpec]]] = {
+    "CountPanel": ("count-panel", CountPanelSpec),
+    "IVPoisson": ("iv-poisson", IVPoissonSpec),
+    "WithinPoisson": ("within-poisson", WithinPoissonSpec),
+    "PresampleMean": ("presample-mean", PresampleMeanSpec),
+    "FixedEffectsZIP": ("fixed-effects-zip", FixedEffectsZIPSpec),
+    "PooledZIP": ("pooled-zip", ModelSpec),
+    "ArellanoBond": ("arellano-bond", SequentialSpec),
+}

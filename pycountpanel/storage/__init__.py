@@ -1,0 +1,1 @@
+"""Private: what every stored document shares."""
