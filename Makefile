@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 ARGS ?=
 ONE_THREAD := OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 NUMBA_NUM_THREADS=1 RAYON_NUM_THREADS=1
 
-.PHONY: demo test lint r crosscheck replicate coverage bench
+.PHONY: demo test lint r crosscheck replicate coverage efficiency bench
 
 demo: $(VENV)/.has-demo
 	@$(BIN)/pycountpanel demo
@@ -30,6 +30,9 @@ replicate: $(VENV)/.has-plot
 
 coverage: $(VENV)/.has-plot
 	$(BIN)/python -m validation.inference $(ARGS)
+
+efficiency: $(VENV)/.has-plot $(VENV)/.has-demo
+	$(BIN)/python -m validation.efficiency $(ARGS)
 
 # The peers hold NumPy back, so they get an environment of their own.
 bench: r

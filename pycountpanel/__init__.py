@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from pycountpanel.inference._hypothesis import HypothesisTest
     from pycountpanel.models._arellano_bond import ArellanoBond
     from pycountpanel.models._count_panel import CountPanel
+    from pycountpanel.models._dynamic_poisson import DynamicPoisson
     from pycountpanel.models._fixed_effects_zip import FixedEffectsZIP
     from pycountpanel.models._levels import IVPoisson
     from pycountpanel.models._pooled_zip import PooledZIP
@@ -50,6 +51,7 @@ _HOMES = {
     "Comparison": "results._compare",
     "CountPanel": "models._count_panel",
     "Crosscheck": "results._crosscheck",
+    "DynamicPoisson": "models._dynamic_poisson",
     "FixedEffectsZIP": "models._fixed_effects_zip",
     "HypothesisTest": "inference._hypothesis",
     "IVPoisson": "models._levels",
@@ -79,6 +81,7 @@ __all__ = [
     "Crosscheck",
     "DataError",
     "DataWarning",
+    "DynamicPoisson",
     "ExplosiveFeedbackWarning",
     "FixedEffectsZIP",
     "HypothesisTest",

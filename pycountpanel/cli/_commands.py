@@ -41,12 +41,13 @@ def demo(_: Namespace) -> int:
     with silenced():
         fits = {
             label: MODELS[name]("patent ~ rdexp", data, index=("fi", "year"), feedback=1).fit()
-            for label, name in models.items()
+            for label, name in (models | {"Dynamic": "DynamicPoisson"}).items()
         }
-    print(fits["GMM (qd)"].summary(), compare(fits), sep="\n\n")
+    print(fits["Dynamic"].summary(), "Beside the papers' estimators:", compare(fits), sep="\n\n")
     print(
         "\nLevel ignores the firm effects, which pushes its feedback up. WG removes them, but is\n"
-        "biased in a short panel. GMM is consistent, yet imprecise when instruments are weak."
+        "biased downwards. So the truth should lie between the two, as DynamicPoisson does. GMM\n"
+        "(qd) makes the same assumptions, but a few large firms dominate its moments."
     )
     for label in ("Level", "WG"):
         for note in fits[label].notes:

@@ -26,6 +26,14 @@ class Term:
     def uses(self) -> Uses:
         return self.product.uses
 
+    @property
+    def leading_column(self) -> str:
+        """The first column that it reads. In the outcome log(y / pop), that is what responds."""
+        node = next(factor for factor in self.factors if factor.uses)
+        while node.function != "column":
+            node = next(child for child in node.children if child.uses)
+        return str(node.value)
+
     @cached_property
     def base(self) -> "Term":
         """The term without the lag that its factors share."""

@@ -1,6 +1,7 @@
 """Everything that inference needs to know about one fit of a moment model."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -18,6 +19,8 @@ class MomentFit:
     raw_cov: Floats
     # Hansen's J as R computed it, when R made the fit.
     reported_j: float | None = None
+    # Makes the residual whose serial correlation is tested, where it is not the main one.
+    serial: Callable[[], System] | None = None
 
     @property
     def system(self) -> System:

@@ -38,12 +38,13 @@ def overidentification_test(fit: MomentFit, key: str) -> HypothesisTest:
     return chi_squared(NAMES[key], _NULL, stat, fit.overidentification)
 
 
-def difference_test(fit: MomentFit, suspect: Mask, what: str) -> HypothesisTest:
+def difference_test(fit: MomentFit, suspect: Mask, claim: str) -> HypothesisTest:
     """J with all moments minus J without the suspect ones.
 
     Both use the full model's covariance of the moments, so the difference is never negative.
     """
-    name, null = "Difference in Hansen", f"{what} hold, given that the other moments do"
+    verb = "do" if claim.endswith("hold") else "hold"
+    name, null = "Difference in Hansen", f"{claim}, given that the other moments {verb}"
     if fit.obstacle:
         return unavailable(name, null, fit.obstacle)
     full, space = fit.efficient, fit.problem.space

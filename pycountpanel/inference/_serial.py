@@ -22,9 +22,10 @@ def serial_correlation_test(fit: MomentFit, order: int) -> HypothesisTest:
     estimate, system = fit.estimate, fit.system
     if estimate.failure:
         return no_serial_test(order, "the fit did not converge")
-    assert isinstance(estimate.moments, Evaluation)
+    evaluation = fit.serial().at(estimate.theta) if fit.serial else estimate.moments
+    assert isinstance(evaluation, Evaluation)
     products, slope = np.zeros(system.n_units), np.zeros(system.n_parameters)
-    for units, periods in estimate.moments.main_residuals():
+    for units, periods in evaluation.main_residuals():
         by_period = {piece.period: (piece, values) for piece, values in periods}
         for piece, values in periods:
             if piece.period - order in by_period:

@@ -4,6 +4,7 @@ from typing import Any
 
 from pycountpanel.models._arellano_bond import ArellanoBond
 from pycountpanel.models._count_panel import CountPanel
+from pycountpanel.models._dynamic_poisson import DynamicPoisson
 from pycountpanel.models._fixed_effects_zip import FixedEffectsZIP
 from pycountpanel.models._levels import IVPoisson
 from pycountpanel.models._pooled_zip import PooledZIP
@@ -13,6 +14,7 @@ from pycountpanel.models._within_poisson import WithinPoisson
 MODELS: dict[str, Any] = {
     model.__name__: model
     for model in (
+        DynamicPoisson,
         CountPanel,
         IVPoisson,
         WithinPoisson,

@@ -112,10 +112,15 @@ class LinearPart:
             gram=gram[order][:, order],
         )
 
-    def demeaned(self) -> "LinearPart":
-        """Take the index from its overall mean."""
-        centre = np.array([np.nanmean(column.values) for column in self.columns])
-        offset = self.offset if isinstance(self.offset, float) else self.offset[self.present].mean()
+    def demeaned(self, rows: Mask | None = None) -> "LinearPart":
+        """Take the index from its mean over `rows`, or over the whole table."""
+        means = [
+            np.nanmean(c.values) if rows is None else c.values.mean(where=rows)
+            for c in self.columns
+        ]
+        centre, offset = np.array(means), self.offset
+        if not isinstance(offset, float):
+            offset = offset[self.present if rows is None else rows].mean()
         return replace(self, centre=centre, offset_centre=float(offset))
 
     def basis(self) -> Floats:

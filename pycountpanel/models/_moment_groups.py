@@ -67,9 +67,7 @@ def _covers(instrument: instruments_of.Instrument, column: Column, lag: int) -> 
     return (low is None or lag >= low) and (high is None or lag <= high)
 
 
-def nested_moments(
-    labels: Sequence[Label], smaller: Sequence[Label], table: Table
-) -> tuple[Mask, str]:
+def nested_moments(labels: Sequence[Label], smaller: Sequence[Label], table: Table) -> Mask:
     own, theirs = set(labels), set(smaller)
     for label in smaller:
         if label not in own:
@@ -80,4 +78,4 @@ def nested_moments(
             )
     if own == theirs:
         raise SpecificationError("The two fits have the same moments.")
-    return np.array([label not in theirs for label in labels]), "the additional moments"
+    return np.array([label not in theirs for label in labels])

@@ -16,7 +16,7 @@ from pycountpanel._errors import (
 )
 from pycountpanel._findings import Notes
 from pycountpanel._linalg import inverse_root
-from pycountpanel._types import Floats, Mask
+from pycountpanel._types import Floats
 from pycountpanel.estimators._methods import Problem, solve
 from pycountpanel.inference._covariance import covariance
 from pycountpanel.inference._fitted import MomentFit
@@ -25,12 +25,13 @@ from pycountpanel.models._instrument_list import note_absent_values, shortened
 from pycountpanel.models._moment_groups import label_text, nested_moments, select_moments
 from pycountpanel.models._prepared import Prepared
 from pycountpanel.models._recipe import Recipe
-from pycountpanel.moments._assembly import Assembled, assemble
+from pycountpanel.moments._assembly import Assembled, Equation, assemble, residuals_alone
 from pycountpanel.moments._interface import Moments
-from pycountpanel.moments._system import Evaluation
+from pycountpanel.moments._system import Evaluation, System
 from pycountpanel.results._live import Live
 from pycountpanel.results._record import Estimates
 from pycountpanel.results._result import Result
+from pycountpanel.results._subject import Suspects
 from pycountpanel.specs._fit import FitSpec
 from pycountpanel.specs._models import ModelSpec
 
@@ -44,10 +45,15 @@ def prepare(model: str, spec: ModelSpec, recipe: Recipe, notes: Notes) -> "Prepa
             notes.add("short panel", text, DataWarning)
     assembled = assemble(table, equations, len(names), differenced=recipe.differenced_weight)
     system, redundant = assembled.system, assembled.redundant
+    if recipe.variants:
+        # Such a model's own instruments overlap by design. Only an outside one is worth a word.
+        outside = {one.column.name for one in equations[0].instruments if one.column.pieces}
+        redundant = [label for label in redundant if label.variable in outside]
     if redundant:
         which = listing((label_text(label, table) for label in redundant), 4)
         text = f"Dropped {len(redundant)} redundant instruments: {which}."
-        notes.add("collinear", text, None if recipe.listed is None else CollinearityWarning)
+        by_user = recipe.listed is not None or recipe.variants
+        notes.add("collinear", text, CollinearityWarning if by_user else None)
     in_use = {label.variable for label in system.labels}
     note_absent_values(recipe.listed or (), in_use, table, equations[0].rows, notes)
     if system.n_moments < len(names):
@@ -89,10 +95,15 @@ class PreparedMoments(Prepared):
         else:
             found = solve(problem, options.method)
             fit = MomentFit(problem, found, covariance(found, problem.space.basis, options.vcov))
+        fit = replace(fit, serial=self._serial_system if self.recipe.serial else None)
         found, coefficients = fit.estimate, self.recipe.parameters.coefficients
         estimates = Estimates.of(found, coefficients, fit.cov, options, fit.system.n_groups)
         notes = [*self.notes, *diagnose(estimates, fit, MOMENT_CHECKS)]
         return Result(Live(self, replace(estimates, notes=notes), fit, versions))
+
+    def _serial_system(self) -> System:
+        assert self.recipe.serial is not None
+        return residuals_alone(self.table, self.recipe.serial(), self.assembled)
 
     def moments_in_words(self) -> tuple[int | None, Mapping[str, str]]:
         system, texts = self.assembled.system, {}
@@ -120,14 +131,27 @@ class PreparedMoments(Prepared):
                 values[np.searchsorted(keys, own)] = residuals[0]
         return table.to_caller(values, main.name)
 
-    def select_moments(self, group: Any) -> tuple[Mask, str]:
+    def suspect_moments(self, group: Any) -> Suspects:
         labels, recipe = self.assembled.system.labels, self.recipe
         if not isinstance(group, Prepared):
             instruments = recipe.equations[0].instruments
-            return select_moments(group, labels, instruments, recipe.sample.panel.evaluator)
+            chosen, what = select_moments(group, labels, instruments, recipe.sample.panel.evaluator)
+            return Suspects(self, chosen, f"{what} hold")
         if not isinstance(group, PreparedMoments) or not self._same_equation_and_data(group):
             raise SpecificationError("Nested fits need the same formula, feedback and data.")
-        return nested_moments(labels, group.assembled.system.labels, self.table)
+        if recipe.variants is None or group.recipe.variants is None:
+            chosen = nested_moments(labels, group.assembled.system.labels, self.table)
+            return Suspects(self, chosen, "the additional moments hold")
+        for weaker, stronger in ((group, self), (self, group)):
+            assert weaker.recipe.variants is not None
+            main = weaker.recipe.equations[0]
+            if found := weaker.recipe.variants.enlarged(main, stronger.recipe.variants):
+                larger, kept = weaker._with_main(found[0]), set(weaker.assembled.system.labels)
+                chosen = np.array([label not in kept for label in larger.assembled.system.labels])
+                return Suspects(larger, chosen, found[1])
+        raise SpecificationError(
+            "Each fit assumes something that the other does not, so neither is nested in the other."
+        )
 
     def _same_equation_and_data(self, other: "PreparedMoments") -> bool:
         columns = self.columns_read & other.columns_read
@@ -138,7 +162,11 @@ class PreparedMoments(Prepared):
         return mine == theirs
 
     def with_lags(self, count: int) -> "PreparedMoments":
-        main, *rest = self.recipe.equations
-        main = replace(main, instruments=shortened(main.instruments, count))
-        recipe = replace(self.recipe, equations=[main, *rest])
+        main, variants = self.recipe.equations[0], self.recipe.variants
+        if variants:
+            return self._with_main(variants.with_lags(main, count))
+        return self._with_main(replace(main, instruments=shortened(main.instruments, count)))
+
+    def _with_main(self, main: Equation) -> "PreparedMoments":
+        recipe = replace(self.recipe, equations=[main, *self.recipe.equations[1:]])
         return prepare(self.model, self.spec, recipe, Notes())

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 from pycountpanel._errors import SpecificationError
 from pycountpanel._findings import Failure, Notes
@@ -51,6 +51,15 @@ def parameters_of(notes: Notes, *blocks: tuple[Sequence[Coefficient], Floats]) -
     return Parameters(coefficients, Space(names, block_diagonal(*(basis for _, basis in blocks))))
 
 
+class Variants(Protocol):
+    """Other instruments for the main equation, in a model that makes its own."""
+
+    def with_lags(self, equation: Equation, count: int) -> Equation: ...
+
+    def enlarged(self, equation: Equation, other: Any) -> tuple[Equation, str] | None:
+        """With the instruments that `other` adds, and what they assume; None if it drops any."""
+
+
 @dataclass(frozen=True, kw_only=True)
 class Recipe:
     title: str
@@ -70,6 +79,9 @@ class Recipe:
     listed: Sequence[Instrument] | None = None
     # Whether the first weight is Arellano and Bond's, for differenced errors.
     differenced_weight: bool = False
+    # The residual whose serial correlation is tested, where it is not the main one.
+    serial: Callable[[], Equation] | None = None
+    variants: Variants | None = None
     # Says why a minimum at this theta is no estimate.
     veto: Callable[[Floats], Failure | None] | None = None
     # The settings of rengine/r/model.R, and the regressors from which it makes its instruments.

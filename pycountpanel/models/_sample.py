@@ -43,6 +43,14 @@ class Sample:
     def with_parts(self, *parts: LinearPart) -> "Sample":
         return replace(self, parts=parts)
 
+    def without(self, cause: str, rows: Mask) -> "Sample":
+        """`rows` will supply only lags and instruments."""
+        if not rows.any():
+            return self
+        excluded = {**self.excluded, cause: rows | self.excluded.get(cause, False)}
+        has_outcome, usable = self.has_outcome & ~rows, self.usable & ~rows
+        return replace(self, has_outcome=has_outcome, usable=usable, excluded=excluded)
+
     def require(self, rows: Mask, periods: int) -> Mask:
         """`rows`, unless there are none. A residual spans that many `periods`."""
         if not rows.any():

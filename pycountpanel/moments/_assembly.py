@@ -1,7 +1,7 @@
 """Lay residuals and instruments out by chunk and period."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 
@@ -37,14 +37,14 @@ class Window:
         self._table, self.size = table, len(units)
         starts, stops = table.unit_starts[units], table.unit_starts[units + 1]
         self._dense = table.balanced and units[-1] - units[0] + 1 == len(units)
-        self._rows: slice | Ints
+        self.rows: slice | Ints
         if self._dense:
-            self._rows, self._numbers = slice(starts[0], stops[-1]), np.arange(starts[0], stops[-1])
+            self.rows, self._numbers = slice(starts[0], stops[-1]), np.arange(starts[0], stops[-1])
         else:
             lengths = stops - starts
             place = np.repeat(np.arange(len(units)), lengths)
-            self._rows = self._numbers = np.arange(len(place)) + (stops - lengths.cumsum())[place]
-            self._places = table.period[self._rows] * self.size + place
+            self.rows = self._numbers = np.arange(len(place)) + (stops - lengths.cumsum())[place]
+            self._places = table.period[self.rows] * self.size + place
 
     def _spread(self, own: Floats) -> Floats:
         if self._dense:
@@ -55,7 +55,10 @@ class Window:
 
     def grid(self, values: Floats) -> Floats:
         """Periods by units, with zero where a row or value is missing."""
-        own = values[self._rows]
+        return self.own_grid(values[self.rows])
+
+    def own_grid(self, own: Floats) -> Floats:
+        """The same, from the values of `rows` alone."""
         missing = np.isnan(own)
         return self._spread(np.where(missing, 0.0, own) if missing.any() else own)
 
@@ -64,7 +67,7 @@ class Window:
         return self._spread(self._numbers)
 
     def cells(self, mask: Mask) -> Cells:
-        marked = self._spread(mask[self._rows])
+        marked = self._spread(mask[self.rows])
         periods: list[tuple[int, slice, slice | Ints]] = []
         rows, at = [np.empty(0, dtype=np.int64)], 0
         for period in np.flatnonzero(marked.any(axis=1)).tolist():
@@ -76,16 +79,23 @@ class Window:
         return Cells(np.concatenate(rows), periods, self.size)
 
 
+ResidualBuilder = Callable[[Window, Cells], Residual]
+# A chunk's rows -> each instrument's values on them, and their weights.
+InstrumentSupply = Callable[[slice | Ints], tuple[list[Floats], Floats]]
+
+
 @dataclass(frozen=True)
 class Equation:
     """A residual, the rows where it exists, and its instruments."""
 
     name: str
     rows: Mask
-    build: Callable[[Window, Cells], Residual]
+    build: ResidualBuilder
     instruments: Sequence[Instrument]
     # Where given, the residual is zero outside these rows for every theta.
     informative: Mask | None = None
+    # Where given, it makes the instruments' values, which then need no room for the whole table.
+    supply: InstrumentSupply | None = None
 
 
 @dataclass(frozen=True)
@@ -156,6 +166,17 @@ def assemble(
     )
 
 
+def residuals_alone(table: Table, equation: Equation, assembled: Assembled) -> System:
+    """Another residual on the same chunks of units, without instruments."""
+    plan: _Plan = {period: ([], np.empty(0, dtype=np.int64)) for period in range(table.n_periods)}
+    chunks = []
+    for chunk in assembled.system.chunks:
+        window = Window(table, assembled.units[chunk.units])
+        block = _block(0, equation, plan, window, {}, np.empty((0, 0)), differenced=False)
+        chunks.append(Chunk(chunk.units, [block] if block.pieces else []))
+    return replace(assembled.system, chunks=chunks, labels=[])
+
+
 def _source_ranges(table: Table, equation: Equation, counts: Ints) -> dict[int, list[range]]:
     """For each period with a residual, the periods that each instrument is taken from."""
     reach, last = table.longest_lag, table.n_periods - 1
@@ -219,11 +240,7 @@ def _block(
     gram: Floats,
     differenced: bool,
 ) -> Block:
-    for instrument in equation.instruments:
-        if id(instrument.column.values) not in grids:
-            grids[id(instrument.column.values)] = window.grid(instrument.column.values)
-    own_grids = [grids[id(instrument.column.values)] for instrument in equation.instruments]
-
+    own_grids, weights = _instrument_grids(equation, window, grids)
     cells = window.cells(equation.rows)
     kept = cells if equation.informative is None else window.cells(equation.informative)
     kept_by_period = {period: (rows, units) for period, rows, units in kept.periods}
@@ -233,11 +250,18 @@ def _block(
         z = [_of_units(own_grids[j][sources], units) for j, sources in parts]
         stacked = np.concatenate(z) if z else np.empty((0, rows.stop - rows.start))
         own = sum(len(one) for one, (j, _) in zip(z, parts) if equation.instruments[j].by_period)
-        piece = Piece(period, rows, units, stacked, columns, own)
+        # A weight w gives the moments w z r, and the first step's weight from the sum of w z z'.
+        root = None if weights is None else np.sqrt(weights[period][units])
+        piece = Piece(
+            period, rows, units, stacked if root is None else stacked * root, columns, own
+        )
         _add_gram(gram, piece, 2.0 if differenced else 1.0)
         if differenced and earlier is not None and earlier.period == period - 1:
             _subtract_neighbours(gram, earlier, piece, window.size)
         earlier = piece
+        if root is not None:
+            stacked = piece.z * root
+            piece = replace(piece, z=stacked)
         if kept is cells:
             pieces.append(piece)
         elif period in kept_by_period:
@@ -247,6 +271,19 @@ def _block(
                 among = np.searchsorted(units, some)
             pieces.append(Piece(period, rows, some, _of_units(stacked, among), columns, own))
     return Block(number, equation.build(window, kept), pieces)
+
+
+def _instrument_grids(
+    equation: Equation, window: Window, known: dict[int, Floats]
+) -> tuple[list[Floats], Floats | None]:
+    """`known` holds the grids that the chunk's other equations have made."""
+    if equation.supply is not None:
+        values, weights = equation.supply(window.rows)
+        return [window.own_grid(own) for own in values], window.own_grid(weights)
+    for instrument in equation.instruments:
+        if id(instrument.column.values) not in known:
+            known[id(instrument.column.values)] = window.grid(instrument.column.values)
+    return [known[id(instrument.column.values)] for instrument in equation.instruments], None
 
 
 def _of_units(grid: Floats, units: slice | Ints) -> Floats:

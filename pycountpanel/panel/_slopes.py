@@ -88,11 +88,7 @@ def _relation(variable: Expression | None, outcome: Term) -> str | None:
         return None
     if variable.key == outcome.product.base.key:
         return "outcome"
-    # In log(y / pop), a regressor that reads pop is no feedback.
-    leading = outcome.factors[0]
-    while leading.function != "column":
-        leading = next(child for child in leading.children if child.uses)
-    return "function" if leading.value in columns_in(variable) else None
+    return "function" if outcome.leading_column in columns_in(variable) else None
 
 
 def _numeric_shares(

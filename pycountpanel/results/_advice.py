@@ -16,6 +16,12 @@ def has_instruments(about: Description) -> bool:
     return not own or about.options.get("instruments") is not None
 
 
+def better_model(about: Description) -> str:
+    if about.model != "CountPanel":
+        return ""
+    return " DynamicPoisson fits the same model, and is usually far more precise."
+
+
 def advice(source: Live | Stored) -> list[Note]:
     about = source.description
     if about.n_moments is None or source.estimates.failure or not has_instruments(about):
@@ -35,7 +41,7 @@ def _weak_instruments(source: Live | Stored) -> Note | None:
         f"above too narrow. Run robust_conf_set({slopes[-1]!r}), and compare with "
         f"method={'twostep' if source.tilt else 'el'!r}."
     )
-    return Note("weak instruments", text)
+    return Note("weak instruments", text + better_model(source.description))
 
 
 def _many_instruments(source: Live | Stored) -> Note | None:

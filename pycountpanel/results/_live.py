@@ -77,7 +77,7 @@ class Live:
         if self.fit is None or (first := self.fit.estimate.first) is None:
             return None
         cov = covariance(first, self.fit.problem.space.basis, "robust")
-        fit, whole = MomentFit(self.fit.problem, first, cov), self.estimates
+        fit, whole = replace(self.fit, estimate=first, raw_cov=cov, reported_j=None), self.estimates
         options = replace(whole.options, method="onestep")
         estimates = Estimates.of(first, whole.coefficients, cov, options, whole.n_groups)
         return Live(self.model, estimates, fit, self._more_versions)

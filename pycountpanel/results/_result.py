@@ -32,6 +32,7 @@ from pycountpanel.results._live import NO_MOMENTS, Live
 from pycountpanel.results._maketables import MaketablesMembers
 from pycountpanel.results._positions import Values, positions
 from pycountpanel.results._storage import Stored, standard_errors, to_document
+from pycountpanel.results._subject import Subject
 from pycountpanel.results._summary import Summary, convergence_text, method_name, summarise
 from pycountpanel.storage._atomic import write_atomically
 from pycountpanel.storage._documents import dumps
@@ -199,11 +200,19 @@ class Result(MaketablesMembers):
         """Difference in Hansen, for some of this fit's moments.
 
         `group` is instruments ("gmm(x, 1:1)"), a residual's name ("L1"), a list of moment names,
-        or the fit of a nested set, which tests the moments that it lacks.
+        or the fit of a nested set, which tests the moments that it lacks. Between two fits of
+        `DynamicPoisson` it tests the roles that one assumes and the other does not.
         """
-        fit = self._fit
-        chosen = group._live.model if isinstance(group, Result) else group
-        return difference_test(fit, *self._live.moment_model.select_moments(chosen))
+        own = self._live.moment_model
+        model, chosen, claim = own.suspect_moments(
+            group._live.model if isinstance(group, Result) else group
+        )
+        fit = self if model is own else self._refit(model)
+        return difference_test(fit._fit, chosen, claim)
+
+    def _refit(self, model: Subject, engine: str = "python") -> "Result":
+        with silenced():
+            return model.fit(replace(self._estimates.options, engine=engine))
 
     def equidispersion_test(self) -> HypothesisTest:
         """Is the conditional variance the mean? Needs a `*cn` or `*cp` moment set."""
@@ -323,7 +332,7 @@ class Result(MaketablesMembers):
         for count in lags:
             check_count("lags", count, 1)
             with silenced():
-                fit = self._live.moment_model.with_lags(count).fit(self._estimates.options)
+                fit = self._refit(self._live.moment_model.with_lags(count))
             tables[count] = fit.tidy()[["estimate", "std_error", "lower", "upper"]].assign(
                 n_moments=fit.n_moments, j_pvalue=fit.j_test().pvalue, converged=fit.converged
             )
@@ -344,10 +353,8 @@ class Result(MaketablesMembers):
 
     def crosscheck(self) -> Crosscheck:
         """Refit this model with the other engine, and show Python's and R's side by side."""
-        options = self._estimates.options
-        in_r = options.engine == "r"
-        with silenced():
-            other = self._live.model.fit(replace(options, engine="python" if in_r else "r"))
+        in_r = self._estimates.options.engine == "r"
+        other = self._refit(self._live.model, "python" if in_r else "r")
         pair = (self._live, other._live)
         return side_by_side(*(pair[::-1] if in_r else pair))
 

@@ -1,6 +1,6 @@
 """All that a result may ask of the model that made it."""
 
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import pandas as pd
 
@@ -24,10 +24,18 @@ class Subject(Protocol):
     def unit_effects(self, theta: Floats) -> pd.Series: ...
 
 
+class Suspects(NamedTuple):
+    """The moments that a difference test is about, in a model that has them and the others."""
+
+    model: Subject
+    chosen: Mask
+    claim: str
+
+
 class MomentSubject(Subject, Protocol):
     @property
     def moment_names(self) -> list[str]: ...
     def by_unit(self, values: Floats) -> pd.Series: ...
     def main_residuals(self, moments: Moments) -> pd.Series: ...
-    def select_moments(self, group: Any) -> tuple[Mask, str]: ...
+    def suspect_moments(self, group: Any) -> Suspects: ...
     def with_lags(self, count: int) -> Subject: ...

@@ -1,4 +1,4 @@
-"""The papers' Monte Carlo designs. `design.draw(seed)` gives a long table."""
+"""Monte Carlo designs: the papers', and one of our own. `design.draw(seed)` gives a long table."""
 
 from pycountpanel.simulate._designs import (
     DynamicLinear,
@@ -7,5 +7,6 @@ from pycountpanel.simulate._designs import (
     Predetermined,
     ZeroInflated,
 )
+from pycountpanel.simulate._skewed import Skewed
 
-__all__ = ["DynamicLinear", "Endogenous", "Feedback", "Predetermined", "ZeroInflated"]
+__all__ = ["DynamicLinear", "Endogenous", "Feedback", "Predetermined", "Skewed", "ZeroInflated"]

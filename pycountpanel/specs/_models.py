@@ -10,10 +10,21 @@ from pycountpanel._errors import SpecificationError, check_flags
 from pycountpanel.specs._option import Option, Spec, choice, count, switch
 
 Keys = Sequence[str] | None
+Names = str | Sequence[str] | None
 
 
 def names(text: str) -> tuple[str, ...]:
     return tuple(name.strip() for name in text.split(","))
+
+
+def as_names(value: Names) -> list[str]:
+    return [] if value is None else [value] if isinstance(value, str) else list(value)
+
+
+def _check_names(option: str, value: Any) -> None:
+    items = value if isinstance(value, list | tuple) else [] if value is None else [value]
+    if not all(isinstance(item, str) for item in items):
+        raise SpecificationError(f"{option} must be a name or a list of names, not {value!r}.")
 
 
 def _number_or_word(text: str) -> float | str:
@@ -80,6 +91,21 @@ class CountPanelSpec(SequentialSpec):
 
 
 @dataclass(frozen=True)
+class DynamicPoissonSpec(ModelSpec):
+    feedback: Feedback
+    exogenous: Annotated[
+        Names, Option("columns that never respond to shocks", "COLUMNS", names, _check_names)
+    ]
+    endogenous: Annotated[
+        Names, Option("columns that respond to the present shock", "COLUMNS", names, _check_names)
+    ]
+    extra_instruments: Annotated[
+        Names, Option("outside instruments, for dynamic-poisson", "TERMS", str, _check_names)
+    ]
+    time_effects: TimeEffects
+
+
+@dataclass(frozen=True)
 class WithinPoissonSpec(ModelSpec):
     feedback: Feedback
     instruments: Instruments
@@ -118,6 +144,7 @@ class FixedEffectsZIPSpec(SequentialSpec):
 
 # The public class's name -> its name on the command line, and its options.
 MODEL_SPECS: dict[str, tuple[str, type[ModelSpec]]] = {
+    "DynamicPoisson": ("dynamic-poisson", DynamicPoissonSpec),
     "CountPanel": ("count-panel", CountPanelSpec),
     "IVPoisson": ("iv-poisson", IVPoissonSpec),
     "WithinPoisson": ("within-poisson", WithinPoissonSpec),

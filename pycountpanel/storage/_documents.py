@@ -4,6 +4,7 @@ import json
 import math
 import os
 import platform
+from functools import cache
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -53,6 +54,7 @@ def check_format(document: Any, source: object, name: str, newest: int) -> None:
         )
 
 
+@cache
 def versions() -> dict[str, str]:
     found = {name: metadata.version(name) for name in ("numpy", "scipy", "pandas", "formulaic")}
     return {"pycountpanel": __version__, "python": platform.python_version(), **found}

@@ -1,15 +1,41 @@
 # Fit the model whose function is calling, from that function's arguments.
 fit_model <- function(model, arguments, call) {
   formula <- formula_text(arguments$formula)
-  arguments["instruments"] <- list(formula_text(arguments$instruments))
+  lists <- intersect(c("instruments", "extra_instruments"), names(arguments))
+  arguments[lists] <- lapply(arguments[lists], formula_text)
   if (length(arguments$start) == 1) arguments$start <- as.list(arguments$start)
-  named <- arguments[intersect(c("index", "instruments", "cluster", "presample"), names(arguments))]
+  named <- arguments[intersect(c("index", lists, "cluster", "presample"), names(arguments))]
   data <- used_columns(arguments$data, c(formula, named))
   options <- arguments[!names(arguments) %in% c("formula", "data")]
   answer <- call_python("fit",
     model = model, formula = formula, data = data, options = Filter(Negate(is.null), options)
   )
   new_fit(answer, data, rownames(arguments$data), call, arguments$formula)
+}
+
+#' Dynamic Poisson model with fixed effects
+#'
+#' The recommended estimator of `E[y_t] = sum_j gamma_j y_(t-j) + phi exp(x_t'b)`. It makes the
+#' assumptions of [count_panel()], with a few instruments that use the data far better. A regressor
+#' is predetermined, so that it may respond to past shocks, unless its column is named otherwise.
+#'
+#' @inheritParams count_panel
+#' @param exogenous Names of columns that never respond to shocks.
+#' @param endogenous Names of columns that may respond to the present shock too.
+#' @param extra_instruments Outside instruments, as text or as a one-sided formula.
+#' @return A [pycountpanel_fit].
+#' @examplesIf pycountpanel_available()
+#' d <- expand.grid(year = 1:6, firm = 1:300)
+#' d$x <- rnorm(nrow(d))
+#' d$y <- rpois(nrow(d), exp(0.5 * d$x + rnorm(300)[d$firm]))
+#' fit <- dynamic_poisson(y ~ x, d, index = c("firm", "year"))
+#' difference_test(update(fit, exogenous = "x"), fit)
+#' @export
+dynamic_poisson <- function(formula, data, index, feedback = 1, exogenous = NULL, endogenous = NULL,
+                            extra_instruments = NULL, time_effects = FALSE, method = "twostep",
+                            vcov = "robust", first_weight = "instruments", cluster = NULL,
+                            start = NULL) {
+  fit_model("DynamicPoisson", own_arguments(), match.call())
 }
 
 #' Count panel models with fixed effects

@@ -10,6 +10,7 @@ from pathlib import Path
 from threadpoolctl import threadpool_info
 
 from validation.bench._peers import against_peers
+from validation.bench._ratios import ratios
 from validation.bench._scale import scaling
 from validation.reporting import REPORTS, markdown_table, r_versions, versions_line, write_report
 
@@ -48,9 +49,12 @@ def main() -> None:
         "their default optimiser, whose loose tolerance explains the gaps between the estimates.",
         markdown_table(peers),
         "## As the panel grows",
-        "Two-step `qd` with one lag of the outcome, default instruments and corrected errors. "
+        "Two steps, with one lag of the outcome, default instruments and corrected errors. "
         "The peak is what `tracemalloc` sees, in a run of its own.",
         markdown_table(sizes),
+        "## One of our calls against another",
+        "The two calls take turns on the same table, and each time is a median.",
+        markdown_table(ratios(options.rounds, options.largest)),
     )
 
 

@@ -2,6 +2,7 @@
 
 import time
 import tracemalloc
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,7 @@ _SIZES = [
 ]
 
 
-def _panel(units: int, periods: int, regressors: int, calendar: int) -> pd.DataFrame:
+def panel(units: int, periods: int, regressors: int, calendar: int) -> pd.DataFrame:
     rng = np.random.default_rng(1)
     effect, slope = rng.normal(0, 0.7, units), 0.5 / np.sqrt(regressors)
     x, y = np.zeros((regressors, units)), np.zeros(units)
@@ -39,28 +40,32 @@ def _panel(units: int, periods: int, regressors: int, calendar: int) -> pd.DataF
     return pd.DataFrame({**keys, "y": kept[0].ravel().astype(np.int64), **columns})
 
 
-def _fit(data: pd.DataFrame) -> Any:
-    fit = cp.CountPanel("y ~ " + " + ".join(data.columns[3:]), data, index=INDEX, feedback=1).fit()
+def fit_all(model: Any, data: pd.DataFrame) -> Any:
+    fit = model("y ~ " + " + ".join(data.columns[3:]), data, index=INDEX, feedback=1).fit()
     assert fit.std_errors.notna().all()
     return fit
 
 
 def scaling(largest: int) -> pd.DataFrame:
     rows = []
-    for name, units, periods, regressors, calendar in _SIZES:
+    models = {"qd": cp.CountPanel, "DynamicPoisson": cp.DynamicPoisson}
+    for (label, model), (name, units, periods, regressors, calendar) in product(
+        models.items(), _SIZES
+    ):
         if units > largest:
             continue
-        data, seconds = _panel(units, periods, regressors, calendar), []
+        data, seconds = panel(units, periods, regressors, calendar), []
         for _ in range(3 if len(data) > 1e5 else 15):
             started = time.perf_counter()
-            moments = _fit(data).n_moments
+            moments = fit_all(model, data).n_moments
             seconds.append(time.perf_counter() - started)
         tracemalloc.start()
-        _fit(data)
+        fit_all(model, data)
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         rows.append(
             {
+                "Model": label,
                 "Panel": name,
                 "Units": f"{units:,}",
                 "T": periods,

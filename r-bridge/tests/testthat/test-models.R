@@ -59,3 +59,15 @@ test_that("Python's errors and warnings are conditions with the same text", {
     class = "pycountpanel_CollinearityWarning"
   )
 })
+
+test_that("dynamic_poisson takes roles and outside instruments", {
+  needs_python()
+  d <- panel()
+  d$w <- rnorm(nrow(d))
+  d$z <- rnorm(nrow(d))
+  fit <- dynamic_poisson(y ~ x + w, d, keys, extra_instruments = ~z)
+  expect_equal(fit$n_moments, 4 + 2 * 3 + 1)
+  stronger <- update(fit, exogenous = c("x", "w"))
+  expect_equal(difference_test(stronger, fit)$df, 4)
+  expect_lt(abs(coef(stronger)[["x"]] - 0.5), 3 * stronger$std_errors[["x"]])
+})

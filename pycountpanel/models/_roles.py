@@ -1,0 +1,74 @@
+"""Give each term of `DynamicPoisson` its role, from the columns and lags that it reads."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from pycountpanel._errors import SpecificationError, listing, suggestion
+from pycountpanel.formula._expression import Uses
+from pycountpanel.models._sample import Sample
+from pycountpanel.moments._working_model import Role
+from pycountpanel.specs._models import DynamicPoissonSpec, as_names
+
+_WORDS = {
+    Role.EXOGENOUS: "strictly exogenous (never responds to shocks)",
+    Role.PREDETERMINED: "predetermined (may respond to past shocks)",
+    Role.ENDOGENOUS: "endogenous (may respond to past and present shocks)",
+}
+
+
+@dataclass(frozen=True)
+class Roles:
+    by_column: Mapping[str, Role]
+    # The column that holds the counts: y in log(y / pop).
+    outcome: frozenset[str]
+
+    def delay(self, uses: Uses) -> int | None:
+        """How many periods pass before all of `uses` is known; None if it always is."""
+        roles = [(self.by_column.get(name, Role.PREDETERMINED), lag) for name, lag in uses]
+        delays = [(role == Role.ENDOGENOUS) - lag for role, lag in roles if role != Role.EXOGENOUS]
+        return max(delays, default=None)
+
+    def of(self, name: str, uses: Uses) -> Role:
+        if any(column in self.outcome and lag <= 0 for column, lag in uses):
+            raise SpecificationError(f"{name} reads the present or a later outcome. Lag it.")
+        if (delay := self.delay(uses)) is None:
+            return Role.EXOGENOUS
+        if delay > 1:
+            raise SpecificationError(
+                f"{name} looks ahead to values that respond to later shocks, so no instrument is "
+                "valid for it. Name its column in exogenous=, or use a shorter lead."
+            )
+        return Role.ENDOGENOUS if delay == 1 else Role.PREDETERMINED
+
+
+def read_roles(sample: Sample, spec: DynamicPoissonSpec) -> Roles:
+    read = sorted({name for name, _ in sample.x.uses})
+    outcome = frozenset({sample.panel.formula.outcome.leading_column})
+    given = {Role.EXOGENOUS: as_names(spec.exogenous), Role.ENDOGENOUS: as_names(spec.endogenous)}
+    if both := set(given[Role.EXOGENOUS]) & set(given[Role.ENDOGENOUS]):
+        raise SpecificationError(
+            f"{listing(sorted(both))} cannot be both exogenous and endogenous."
+        )
+    # The calendar and the units' names respond to nothing.
+    by_column = dict.fromkeys(sample.table.index or (), Role.EXOGENOUS)
+    for role, names in given.items():
+        for name in names:
+            option = f"{role.name.lower()}= names {name!r}"
+            if name in outcome:
+                raise SpecificationError(
+                    f"{option}, the outcome. Its lags are always predetermined."
+                )
+            if name not in read:
+                hint = suggestion(name, read) if read else "The formula has no regressor."
+                raise SpecificationError(
+                    f"{option}, which is not a column that the regressors read. {hint}"
+                )
+            by_column[name] = role
+    return Roles(by_column | dict.fromkeys(outcome, Role.ENDOGENOUS), outcome)
+
+
+def in_words(roles: Sequence[tuple[str, Role]]) -> str:
+    groups = {role: [name for name, own in roles if own == role] for role in Role}
+    return "; ".join(
+        f"{', '.join(names)}: {_WORDS[role]}" for role, names in groups.items() if names
+    )

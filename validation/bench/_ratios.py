@@ -1,0 +1,58 @@
+"""Calls of our own whose time is promised as a multiple of another's."""
+
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+import pycountpanel as cp
+from validation.bench._scale import fit_all, panel
+
+
+class Pair(NamedTuple):
+    name: str
+    call: Callable[[], Any]
+    against: str
+    yardstick: Callable[[], Any]
+    at_most: float
+
+
+def _pairs(largest: int) -> Iterator[Pair]:
+    for units, regressors in ((500, 1), (10_000, 1), (min(100_000, largest), 3)):
+        data = panel(units, 8, regressors, 8)
+        name = f"DynamicPoisson, N = {units:,}, {regressors} x"
+        ours, qd = (partial(fit_all, model, data) for model in (cp.DynamicPoisson, cp.CountPanel))
+        yield Pair(name, ours, "`qd`", qd, 3)
+
+
+def _seconds(call: Callable[[], Any]) -> float:
+    started = time.perf_counter()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        call()
+    return time.perf_counter() - started
+
+
+def ratios(rounds: int, largest: int) -> pd.DataFrame:
+    rows = []
+    for pair in _pairs(largest):
+        # The first turn pays for imports, and is not counted.
+        turns = [(_seconds(pair.call), _seconds(pair.yardstick)) for _ in range(rounds + 1)]
+        ours, other = np.median(turns[1:], axis=0)
+        met = "met" if ours <= pair.at_most * other else "MISSED"
+        rows.append(
+            {
+                "Call": pair.name,
+                "Its time, ms": f"{1e3 * ours:,.1f}",
+                "Against": pair.against,
+                "That time, ms": f"{1e3 * other:,.1f}",
+                "Ratio": f"{ours / other:.2f}",
+                "At most": f"{pair.at_most:g}, {met}",
+            }
+        )
+        print(*rows[-1].values(), sep="  ", flush=True)
+    return pd.DataFrame(rows)

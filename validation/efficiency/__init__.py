@@ -1,0 +1,1 @@
+"""How precise our own estimators are, beside those of the papers."""
