@@ -31,7 +31,7 @@ replicate: $(VENV)/.has-plot
 coverage: $(VENV)/.has-plot
 	$(BIN)/python -m validation.inference $(ARGS)
 
-efficiency: $(VENV)/.has-plot $(VENV)/.has-demo
+efficiency: $(VENV)/.has-studies
 	$(BIN)/python -m validation.efficiency $(ARGS)
 
 # The peers hold NumPy back, so they get an environment of their own.

@@ -3,11 +3,12 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
 from scipy.special import chdtrc
 
 from pycountpanel._findings import Failure
 from pycountpanel._types import Floats
-from pycountpanel.estimators._estimate import Estimate
+from pycountpanel.estimators._estimate import Estimate, Tilt
 from pycountpanel.estimators._gel import gel
 from pycountpanel.estimators._gmm import iterated, reweighted, weighted_gmm
 from pycountpanel.estimators._optimiser import Space
@@ -48,10 +49,24 @@ def _fits_well(two_step: Estimate) -> bool:
     return not two_step.failure and (df <= 0 or chdtrc(df, two_step.criterion) > 0.01)
 
 
+def _exactly_identified(problem: Problem, method: str) -> Estimate:
+    """Every method has the same root, so none needs the moments' covariance to have full rank."""
+    moment_set, space = problem.moment_set, problem.space
+    first = weighted_gmm(moment_set, space, problem.first_weight_root, problem.starts)
+    if method in ("twostep", "iterated"):
+        failure = first.failure and first.failure.after("in the first step,")
+        return replace(first, method=method, failure=failure, previous=first, first=first)
+    even = np.full(moment_set.n_groups, 1.0 / moment_set.n_groups)
+    tilt = Tilt(np.zeros(moment_set.n_moments), even, 0.0)
+    return replace(first, method=method, tilt=tilt, first=first)
+
+
 def _run(problem: Problem, method: str) -> Estimate:
     moment_set, space = problem.moment_set, problem.space
     if method == "onestep":
         return weighted_gmm(moment_set, space, problem.first_weight_root, problem.starts)
+    if moment_set.n_moments == len(space.names):
+        return _exactly_identified(problem, method)
     # At a false minimum J grows with the sample, so a large one that passes J needs one start.
     shortcut = len(problem.starts) > 1 and moment_set.n_groups >= _LARGE_SAMPLE
     second = _two_steps(problem, problem.starts[:1] if shortcut else problem.starts)

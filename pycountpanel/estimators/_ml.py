@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Protocol
 
+import numpy as np
+
 from pycountpanel._findings import Failure
 from pycountpanel._types import Floats
 from pycountpanel.estimators._optimiser import TOLERANCE, Point, Space, minimise
@@ -24,16 +26,24 @@ class LikelihoodEstimate:
 
 
 def maximise(
-    likelihood: Likelihood, space: Space, start: Floats, tolerance: float = TOLERANCE
+    likelihood: Likelihood,
+    space: Space,
+    start: Floats,
+    tolerance: float = TOLERANCE,
+    *,
+    finish: bool = False,
 ) -> LikelihoodEstimate:
-    basis = space.basis
+    """With `finish`, the last Newton step is taken on trust, and only theta reflects it."""
+    basis, tolerance = space.basis, 1e-5 if finish else tolerance
 
     def criterion(theta: Floats) -> Point:
         loglik, score, information = likelihood.derivatives(theta)
         return Point(-loglik, -score @ basis, basis.T @ information @ basis, information)
 
     found = minimise(criterion, start, space, exact_curvature=True, tolerance=tolerance)
-    point = found.point
+    point, theta = found.point, found.theta
+    if finish and not found.failure and len(theta):
+        theta = theta - basis @ np.linalg.solve(point.curvature, point.gradient)
     return LikelihoodEstimate(
-        found.theta, -point.value, point.state, found.iterations, found.gradient_norm, found.failure
+        theta, -point.value, point.state, found.iterations, found.gradient_norm, found.failure
     )

@@ -38,6 +38,10 @@ class _Resampled:
     def n_groups(self) -> int:
         return len(self.drawn)
 
+    @property
+    def n_moments(self) -> int:
+        return self.base.n_moments
+
     def at(self, theta: Floats) -> Moments:
         return _ResampledMoments(self.base.at(theta), self.drawn, self.centre)
 

@@ -38,12 +38,13 @@ def _weight_effect(estimate: Estimate, basis: Floats) -> Floats:
 
 def covariance(estimate: Estimate, basis: Floats, kind: str) -> Floats:
     with np.errstate(all="ignore"):
-        if estimate.method == "onestep" or kind == "clustered":
+        exact = estimate.moments.n_moments == len(estimate.theta)
+        if estimate.method == "onestep" or kind == "clustered" or exact:
             return _sandwich(estimate, basis)
         half = _half(estimate, basis)
         classical = half @ half.T
-        exact = len(estimate.weight_root) == len(estimate.theta)
-        if kind == "classical" or estimate.previous is None or exact:
+        no_spare = len(estimate.weight_root) == len(estimate.theta)
+        if kind == "classical" or estimate.previous is None or no_spare:
             return classical
         effect = _weight_effect(estimate, basis)
         if estimate.method == "iterated":

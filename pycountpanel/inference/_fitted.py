@@ -21,6 +21,8 @@ class MomentFit:
     reported_j: float | None = None
     # Makes the residual whose serial correlation is tested, where it is not the main one.
     serial: Callable[[], System] | None = None
+    # theta -> each unit's variance beyond Poisson's, and its slope, where the model has a test.
+    excess_variance: Callable[[Floats], tuple[Floats, Floats]] | None = None
 
     @property
     def system(self) -> System:
@@ -34,7 +36,7 @@ class MomentFit:
     @cached_property
     def efficient(self) -> Estimate:
         """The estimate, or the two-step one after it: J is chi-squared only with that weight."""
-        if self.estimate.method != "onestep":
+        if self.estimate.method != "onestep" or self.system.n_moments == len(self.estimate.theta):
             return self.estimate
         problem = self.problem
         second = reweighted(self.system, problem.space, self.estimate, problem.starts[1:])

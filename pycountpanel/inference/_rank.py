@@ -31,6 +31,10 @@ class _Directions:
     def n_groups(self) -> int:
         return self.base.system.n_groups
 
+    @property
+    def n_moments(self) -> int:
+        return self.base.n_moments
+
     def at(self, theta: Floats) -> Moments:
         matrix = np.zeros((len(self.directions), 1 + len(self.directions)))
         matrix[:, 1:] = self.directions.T

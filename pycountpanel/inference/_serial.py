@@ -1,12 +1,10 @@
 """Arellano and Bond's test of serial correlation, extended to nonlinear residuals."""
 
-import math
-
 import numpy as np
 
-from pycountpanel.inference._covariance import sensitivity
+from pycountpanel.inference._extra_moment import extra_moment_test
 from pycountpanel.inference._fitted import MomentFit
-from pycountpanel.inference._hypothesis import HypothesisTest, normal, unavailable
+from pycountpanel.inference._hypothesis import HypothesisTest, unavailable
 from pycountpanel.moments._system import Evaluation
 
 
@@ -37,10 +35,4 @@ def serial_correlation_test(fit: MomentFit, order: int) -> HypothesisTest:
     if not products.any():
         apart = "1 period" if order == 1 else f"{order} periods"
         return no_serial_test(order, f"the panel is too short: no unit has residuals {apart} apart")
-    products = system.to_groups(products)
-    influence = sensitivity(estimate, fit.problem.space.basis)
-    cross = -influence @ estimate.moments.totals(products)[:, 0]
-    variance = products @ products + 2 * slope @ cross + slope @ fit.cov @ slope
-    if not variance > 0:
-        return no_serial_test(order, "its estimated variance is not positive")
-    return normal(f"M{order}", _null(order), products.sum() / math.sqrt(variance))
+    return extra_moment_test(f"M{order}", _null(order), fit, products, slope)

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from pycountpanel._errors import DataError
-from pycountpanel._findings import Failure, Notes
+from pycountpanel._errors import ConvergenceWarning, DataError
+from pycountpanel._findings import Failure, Note, Notes
 from pycountpanel._types import Floats, Ints, Mask
+from pycountpanel.models._conditional_zip import conditional_recipe, conditional_slopes
 from pycountpanel.models._instrument_list import layout_in_r, listed_instruments, period_constants
 from pycountpanel.models._means import ZipMean
 from pycountpanel.models._model import MomentModel
@@ -22,18 +23,24 @@ from pycountpanel.moments._zero_inflated import phi, psi
 from pycountpanel.panel._design import Column
 from pycountpanel.panel._instruments import Instrument, difference, lags_of, warn_if_too_recent
 from pycountpanel.panel._screening import Variation
+from pycountpanel.results._record import Estimates
 from pycountpanel.specs._models import FixedEffectsZIPSpec, Keys
+
+_QUICK_ROWS = 12_000
 
 
 class FixedEffectsZIP(MomentModel):
-    """Kitazawa's (2014) estimator. The formula is `y ~ x | w`, as in pscl.
+    """Zero-inflated Poisson with a unit effect in each part. The formula is `y ~ x | w`.
 
     x drives the Poisson mean, and w the log odds of an excess zero. Without `|`, both parts take x.
 
-    moments: "phi" needs x to ignore the previous period's shock; "psi" allows a predetermined x.
+    moments: "conditional" is our own estimator, and the one to start from. "phi" and "psi" are
+        Kitazawa's (2014). Only "psi" allows x to respond to the previous period's shock.
+    pairs: for conditional moments, "adjacent" periods, or "all" if x and w are strictly exogenous.
     instruments: the whole list; by default diff(w), with diff(x) for phi or all lags of x for psi.
-    constant: add a constant per period to the instruments.
-    time_effects: estimate each period's change in the Poisson part.
+    constant: add a constant per period to the instruments of phi or psi.
+    time_effects: estimate each period's change: in both parts, or for phi and psi in the count
+        part.
     """
 
     def __init__(
@@ -47,6 +54,7 @@ class FixedEffectsZIP(MomentModel):
         constant: bool = True,
         collapse: bool = False,
         time_effects: bool = False,
+        pairs: str = "adjacent",
     ) -> None:
         super().__init__(_recipe, formula, data, FixedEffectsZIPSpec.of(locals()))
 
@@ -55,6 +63,8 @@ def _recipe(formula: str, data: Any, spec: FixedEffectsZIPSpec, notes: Notes) ->
     panel = read_panel(formula, data, spec, notes, needs_index=True, parts=2)
     check_counts(panel, "FixedEffectsZIP")
     sample = select_rows(panel, unit_effect=True, zero_part=True)
+    if spec.moments == "conditional":
+        return conditional_recipe(sample, spec, notes)
     informative, facts = _informative_pairs(sample)
     if spec.time_effects:
         x = sample.x.with_time_effects(informative, paired=True, cumulative=True)
@@ -83,6 +93,8 @@ def _recipe(formula: str, data: Any, spec: FixedEffectsZIPSpec, notes: Notes) ->
         equations=[inputs.equation(spec.moments, residual[spec.moments], instruments, informative)],
         listed=listed,
         veto=partial(_saturation, w.columns, variation.rows),
+        checks=[partial(_second_root, sample)] if spec.moments == "psi" and x.columns else [],
+        remedy="Use moments='conditional', which needs far less data",
         in_r={"moments": spec.moments, **layout_in_r(spec)},
     )
 
@@ -138,3 +150,24 @@ def _saturation(w: Sequence[Column], rows: Ints, theta: Floats) -> Failure | Non
             words = f"zero_{column.name} (at {delta:.4g}) runs off to infinity"
             return Failure("infinite", f"{words}: the logit is saturated in most pairs")
     return None
+
+
+def _second_root(sample: Sample, estimates: Estimates, _: Any) -> Note | None:
+    """PSI has a second near-solution, whose slope has the wrong sign."""
+    count = len(sample.x.regressors)
+    theta, variances = estimates.theta[:count], estimates.cov.diagonal()[:count]
+    # A part of a large sample shows a sharp disagreement, and the whole one then confirms it.
+    for most_rows in (_QUICK_ROWS, None):
+        slopes, own_variances = (values[:count] for values in conditional_slopes(sample, most_rows))
+        if most_rows and np.isnan(slopes).any():
+            continue
+        gaps = np.abs(theta - slopes) / np.sqrt(variances + own_variances)
+        reversed_sign = (theta * slopes < 0) & (slopes**2 > 9 * own_variances)
+        if not (sharp := np.flatnonzero((gaps > 3) | (reversed_sign & (gaps > 2)))).size:
+            return None
+    text = (
+        f"PSI puts {estimates.names[sharp[0]]} at {theta[sharp[0]]:.3g}, but the conditional "
+        f"moments put it at {slopes[sharp[0]]:.3g}. PSI has a false second root, so use "
+        "moments='conditional', unless x responds to the previous period's shock."
+    )
+    return Note("second root", text, ConvergenceWarning)

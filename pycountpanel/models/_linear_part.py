@@ -123,6 +123,9 @@ class LinearPart:
             offset = offset[self.present if rows is None else rows].mean()
         return replace(self, centre=centre, offset_centre=float(offset))
 
+    def emptied(self) -> "LinearPart":
+        return replace(self, regressors=(), time=None, time_columns=(), gram=np.empty((0, 0)))
+
     def basis(self) -> Floats:
         return whitening_basis(self.gram)
 

@@ -80,7 +80,8 @@ class PreparedMoments(Prepared):
         if space.non_negative is not None and starts[0][space.non_negative] < 0:
             raise SpecificationError("In this moment set the dispersion cannot start below 0.")
         system = system.clustered(self.clusters(options.cluster, self.assembled.units))
-        identity = options.first_weight == "identity"
+        # With as many moments as coefficients, every weight gives the same root.
+        identity = options.first_weight == "identity" and system.n_moments > len(space.names)
         root = np.eye(system.n_moments) if identity else self._instrument_root
         return Problem(system, space, root, starts, self.recipe.veto)
 
@@ -95,15 +96,29 @@ class PreparedMoments(Prepared):
         else:
             found = solve(problem, options.method)
             fit = MomentFit(problem, found, covariance(found, problem.space.basis, options.vcov))
-        fit = replace(fit, serial=self._serial_system if self.recipe.serial else None)
-        found, coefficients = fit.estimate, self.recipe.parameters.coefficients
+        recipe, found = self.recipe, fit.estimate
+        fit = replace(
+            fit,
+            serial=self._serial_system if recipe.serial else None,
+            excess_variance=self._excess_variance if recipe.excess_variance else None,
+        )
+        if found.failure and recipe.remedy:
+            found = replace(
+                found, failure=replace(found.failure, words=f"{found.failure}. {recipe.remedy}")
+            )
+        coefficients = recipe.parameters.coefficients
         estimates = Estimates.of(found, coefficients, fit.cov, options, fit.system.n_groups)
-        notes = [*self.notes, *diagnose(estimates, fit, MOMENT_CHECKS)]
+        notes = [*self.notes, *diagnose(estimates, fit, [*MOMENT_CHECKS, *recipe.checks])]
         return Result(Live(self, replace(estimates, notes=notes), fit, versions))
 
     def _serial_system(self) -> System:
         assert self.recipe.serial is not None
         return residuals_alone(self.table, self.recipe.serial(), self.assembled)
+
+    def _excess_variance(self, theta: Floats) -> tuple[Floats, Floats]:
+        assert self.recipe.excess_variance is not None
+        sums, slope = self.recipe.excess_variance(theta)
+        return sums[self.assembled.units], slope
 
     def moments_in_words(self) -> tuple[int | None, Mapping[str, str]]:
         system, texts = self.assembled.system, {}

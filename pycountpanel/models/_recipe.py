@@ -9,6 +9,7 @@ from pycountpanel._findings import Failure, Notes
 from pycountpanel._linalg import block_diagonal
 from pycountpanel._types import Floats
 from pycountpanel.estimators._optimiser import Space
+from pycountpanel.models._diagnostics import Check
 from pycountpanel.models._means import Mean
 from pycountpanel.models._sample import Sample
 from pycountpanel.moments._assembly import Equation
@@ -82,6 +83,11 @@ class Recipe:
     # The residual whose serial correlation is tested, where it is not the main one.
     serial: Callable[[], Equation] | None = None
     variants: Variants | None = None
+    # theta -> each of the table's units' variance beyond Poisson's, and the slope of their sum.
+    excess_variance: Callable[[Floats], tuple[Floats, Floats]] | None = None
+    # Diagnostics of this model alone, and a sentence on what to try when it fails.
+    checks: Sequence[Check] = ()
+    remedy: str = ""
     # Says why a minimum at this theta is no estimate.
     veto: Callable[[Floats], Failure | None] | None = None
     # The settings of rengine/r/model.R, and the regressors from which it makes its instruments.

@@ -14,5 +14,11 @@ def screened_parts(
     w = sample.parts[1].screened(variation, notes, "zero regressor")
     distinct = {column.name: column for column in x.columns + w.columns}
     warn_of_separation(list(distinct.values()), sample.y, rows, notes)
+    sample = sample.with_parts(x, w)
+    return sample, zip_parameters(sample, notes)
+
+
+def zip_parameters(sample: Sample, notes: Notes) -> Parameters:
+    x, w = sample.parts
     count, zero = x.coefficients("exponent", "count_"), w.coefficients("zero", "zero_")
-    return sample.with_parts(x, w), parameters_of(notes, (count, x.basis()), (zero, w.basis()))
+    return parameters_of(notes, (count, x.basis()), (zero, w.basis()))

@@ -94,8 +94,17 @@ class Equation:
     instruments: Sequence[Instrument]
     # Where given, the residual is zero outside these rows for every theta.
     informative: Mask | None = None
+    # Whether the other rows' instruments enter the first step's weight, as in Kitazawa (2014).
+    weigh_all_rows: bool = True
     # Where given, it makes the instruments' values, which then need no room for the whole table.
     supply: InstrumentSupply | None = None
+    # The first step's weight takes the residual in this unit.
+    size: float = 1.0
+
+    @property
+    def has_idle_rows(self) -> bool:
+        """Whether some rows enter the first step's weight, but no moment."""
+        return self.informative is not None and self.weigh_all_rows
 
 
 @dataclass(frozen=True)
@@ -146,7 +155,7 @@ def assemble(
 
     pieces = [piece for chunk in chunks for block in chunk.blocks for piece in block.pieces]
     effective = gram
-    if any(equation.informative is not None for equation in equations):
+    if any(equation.has_idle_rows for equation in equations):
         effective = np.zeros_like(gram)
         for piece in pieces:
             _add_gram(effective, piece)
@@ -241,8 +250,8 @@ def _block(
     differenced: bool,
 ) -> Block:
     own_grids, weights = _instrument_grids(equation, window, grids)
-    cells = window.cells(equation.rows)
-    kept = cells if equation.informative is None else window.cells(equation.informative)
+    kept = window.cells(equation.rows if equation.informative is None else equation.informative)
+    cells = window.cells(equation.rows) if equation.has_idle_rows else kept
     kept_by_period = {period: (rows, units) for period, rows, units in kept.periods}
     pieces, earlier = [], None
     for period, rows, units in cells.periods:
@@ -255,7 +264,7 @@ def _block(
         piece = Piece(
             period, rows, units, stacked if root is None else stacked * root, columns, own
         )
-        _add_gram(gram, piece, 2.0 if differenced else 1.0)
+        _add_gram(gram, piece, 2.0 if differenced else equation.size**2)
         if differenced and earlier is not None and earlier.period == period - 1:
             _subtract_neighbours(gram, earlier, piece, window.size)
         earlier = piece

@@ -14,7 +14,7 @@ A final digit is a lag, so `u1` is u in the previous period.
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial
 
 import numpy as np
@@ -62,7 +62,15 @@ class LinearInput:
     differenced: bool = False
 
     def gather(self, rows: Ints) -> Gathered:
-        earlier = rows - 1 if self.differenced else None
+        return self.change(rows, rows - 1 if self.differenced else None)
+
+    def on_rows(self, rows: Ints) -> "LinearInput":
+        """The same input, for a table of those rows alone."""
+        base = self.base if isinstance(self.base, float) else self.base[rows]
+        return replace(self, base=base, columns=[c[rows] for c in self.columns], present=None)
+
+    def change(self, rows: Ints, earlier: Ints | None) -> Gathered:
+        """Its value on `rows`, minus that on the `earlier` ones."""
         design = np.empty((len(self.columns), len(rows)))
         for target, column in zip(design, self.columns):
             target[:] = column[rows] if earlier is None else column[rows] - column[earlier]

@@ -43,6 +43,9 @@ class MomentSet(Protocol):
     @property
     def n_groups(self) -> int: ...
 
+    @property
+    def n_moments(self) -> int: ...
+
     def at(self, theta: Floats) -> Moments: ...
 
 

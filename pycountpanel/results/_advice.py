@@ -12,7 +12,7 @@ _UNITS_PER_MOMENT = 4
 
 def has_instruments(about: Description) -> bool:
     """False where every regressor is its own instrument, so that none can be weak."""
-    own = about.model in ("IVPoisson", "WithinPoisson", "PresampleMean")
+    own = about.model in ("IVPoisson", "WithinPoisson", "PresampleMean") or about.is_conditional
     return not own or about.options.get("instruments") is not None
 
 

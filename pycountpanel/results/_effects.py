@@ -144,7 +144,10 @@ def rate_ratios(estimates: Estimates, slopes: Sequence[Slope], level: float) -> 
             "its past fixed, and are not long-run ones.",
             AssumptionWarning,
         )
-    prefix = "count_" * any(c.role == "zero" for c in estimates.coefficients)
+    exponents = [c for c in estimates.coefficients if c.role == "exponent"]
+    prefix = "count_" * all(
+        c.name.startswith("count_") and not c.variable.startswith("count_") for c in exponents
+    )
     named = {
         s.coefficient or prefix + (f"lag({s.variable}, {s.lag})" if s.lag else s.variable): s
         for s in dynamics.slopes

@@ -9,6 +9,7 @@ import pandas as pd
 
 from pycountpanel._errors import SpecificationError
 from pycountpanel.inference._covariance import covariance
+from pycountpanel.inference._extra_moment import poisson_test
 from pycountpanel.inference._fitted import MomentFit
 from pycountpanel.inference._hypothesis import HypothesisTest
 from pycountpanel.inference._overidentification import not_applicable, overidentification_test
@@ -57,13 +58,16 @@ class Live:
         return {**versions(), **self._more_versions}
 
     def test(self, key: str) -> HypothesisTest:
-        """`key` is "j", "lr", "lm", "rank", or "ar" and an order."""
+        """`key` is "j", "lr", "lm", "rank", "poisson", or "ar" and an order."""
         if key not in self._tests:
             self._tests[key] = self._compute(key)
         return self._tests[key]
 
     def _compute(self, key: str) -> HypothesisTest:
         fit = self.fit
+        if key == "poisson":
+            assert fit is not None
+            return poisson_test(fit)
         if key == "rank":
             return rank_test(fit) if fit else no_rank_test(NO_MOMENTS)
         if not key.startswith("ar"):

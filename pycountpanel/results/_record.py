@@ -75,3 +75,7 @@ class Description:
     residual_kind: str
     # Further lines for the summary.
     facts: dict[str, str]
+
+    @property
+    def is_conditional(self) -> bool:
+        return self.options.get("moments") == "conditional"

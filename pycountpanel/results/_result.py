@@ -215,9 +215,11 @@ class Result(MaketablesMembers):
             return model.fit(replace(self._estimates.options, engine=engine))
 
     def equidispersion_test(self) -> HypothesisTest:
-        """Is the conditional variance the mean? Needs a `*cn` or `*cp` moment set."""
+        """Is the conditional variance the mean? Needs a `*cn`, `*cp` or conditional set."""
         name, null = "Equidispersion", "the counts' conditional variance equals their mean"
         options, roles = self._source.description.options, self._roles()
+        if self._source.description.is_conditional:
+            return self._source.test("poisson")
         if "dispersion" in roles:
             if not self.converged:
                 return unavailable(name, null, "the fit did not converge")

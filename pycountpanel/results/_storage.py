@@ -104,6 +104,7 @@ def to_document(source: Live | Stored) -> dict[str, Any]:
         "units": source.tilt[1].index.tolist(),
         "probabilities": source.tilt[1].tolist(),
     }
+    tests = [*_TESTS, *["poisson"] * source.description.is_conditional]
     return {
         "format": FORMAT,
         "format_version": VERSION,
@@ -115,7 +116,7 @@ def to_document(source: Live | Stored) -> dict[str, Any]:
         **sample,
         "n_groups": estimates.n_groups,
         "loglik": estimates.loglik,
-        "tests": {key: asdict(source.test(key)) for key in _TESTS},
+        "tests": {key: asdict(source.test(key)) for key in tests},
         "notes": [note.text for note in estimates.notes],
         "note_kinds": [note.kind for note in estimates.notes],
         "coefficients": [asdict(coefficient) for coefficient in estimates.coefficients],

@@ -101,7 +101,8 @@ def convergence_text(source: Live | Stored) -> str:
     if estimates.options.engine == "r":
         return "converged in R"
     steps = "updates of the weight" if estimates.options.method == "iterated" else "iterations"
-    text = f"converged in {estimates.iterations} {steps}; gradient {estimates.gradient_norm:.0e}"
+    taken = f" in {estimates.iterations} {steps}" if estimates.iterations else ""
+    text = f"converged{taken}; gradient {estimates.gradient_norm:.0e}"
     if source.tilt is not None:
         text = f"outer problem {text}. Inner problem converged: the implied probabilities set the"
         text += " moments to zero"
@@ -116,6 +117,7 @@ def _facts(source: Live | Stored) -> list[tuple[str, str]]:
         sample += f" on {about.n_units:,} units, {index[1]} {' to '.join(about.periods)}"
     group = index[0] if index else "row"
     group = f"{cluster} ({estimates.n_groups:,} clusters)" if cluster else group
+    exact = about.n_moments == len(estimates.theta)
     facts = {
         "Formula": about.formula,
         "Sample": sample,
@@ -124,7 +126,9 @@ def _facts(source: Live | Stored) -> list[tuple[str, str]]:
         **about.facts,
         "Moments": str(about.n_moments or ""),
         **{f"  {name}": text for name, text in about.instruments.items()},
-        "Std. errors": describe(estimates.options.method, estimates.options.vcov, group),
+        "Std. errors": describe(
+            "onestep" if exact else estimates.options.method, estimates.options.vcov, group
+        ),
         "Log-likelihood": "" if estimates.loglik is None else f"{estimates.loglik:.4f}",
         "Convergence": convergence_text(source),
     }
@@ -141,6 +145,8 @@ def _tests(source: Live | Stored) -> list[tuple[str, str, str]]:
         meanings[f"ar{order}"] = _SERIAL_MEANING.get((about.residual_kind, order), "")
     if has_instruments(about):
         meanings["rank"] = "Trust the estimates only if this is rejected, and by a wide margin."
+    if about.is_conditional:
+        meanings["poisson"] = "A rejection means that the estimates are biased."
     rows = []
     for key, meaning in meanings.items():
         test = source.test(key)

@@ -139,7 +139,27 @@ class PresampleMeanSpec(ModelSpec):
 
 @dataclass(frozen=True)
 class FixedEffectsZIPSpec(SequentialSpec):
-    moments: Annotated[str, choice("phi or psi for ZIP", ("phi", "psi"), "SET")]
+    moments: Annotated[
+        str, choice("conditional, phi or psi for ZIP", ("phi", "psi", "conditional"), "SET")
+    ]
+    pairs: Annotated[str, choice("adjacent or all, for conditional moments", ("adjacent", "all"))]
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.moments != "conditional" and self.pairs != "adjacent":
+            raise SpecificationError(
+                f"pairs='all' needs moments='conditional', not {self.moments!r}."
+            )
+        given = {
+            "instruments": self.instruments is not None,
+            "collapse": self.collapse,
+            "constant": not self.constant,
+        }
+        if self.moments == "conditional" and any(given.values()):
+            raise SpecificationError(
+                f"{next(name for name in given if given[name])}= does not apply to "
+                "moments='conditional', which has one moment per coefficient and no instruments."
+            )
 
 
 # The public class's name -> its name on the command line, and its options.

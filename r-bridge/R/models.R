@@ -119,20 +119,22 @@ iv_poisson <- function(formula, data, index = NULL, feedback = 0, instruments = 
 #' excess zero. `fixed_effects_zip()` has a unit effect in each part, and `pooled_zip()` has none.
 #'
 #' @inheritParams count_panel
-#' @param moments `"phi"`, or `"psi"` for predetermined `x`.
+#' @param moments `"conditional"` is the one to start from. `"phi"` and `"psi"` are Kitazawa's, and
+#'   only `"psi"` allows a predetermined `x`.
+#' @param pairs For conditional moments, `"adjacent"` periods, or `"all"` under strict exogeneity.
 #' @return A [pycountpanel_fit].
 #' @examplesIf pycountpanel_available()
 #' d <- expand.grid(year = 1:4, person = 1:2000)
 #' d$x <- rnorm(nrow(d), sd = 0.5)
 #' d$w <- rnorm(nrow(d))
 #' d$y <- rpois(nrow(d), exp(1 + 0.5 * d$x)) * rbinom(nrow(d), 1, plogis(1 - 0.5 * d$w))
-#' fixed_effects_zip(y ~ x | w, d, index = c("person", "year"))
+#' fixed_effects_zip(y ~ x | w, d, index = c("person", "year"), moments = "conditional")
 #' pooled_zip(y ~ x | w, d)
 #' @export
 fixed_effects_zip <- function(formula, data, index, moments = "phi", instruments = NULL,
                               constant = TRUE, collapse = FALSE, time_effects = FALSE,
                               method = "twostep", vcov = "robust", first_weight = "instruments",
-                              cluster = NULL, start = NULL) {
+                              cluster = NULL, start = NULL, pairs = "adjacent") {
   fit_model("FixedEffectsZIP", own_arguments(), match.call())
 }
 

@@ -18,7 +18,8 @@ fixed_effects_zip(
   vcov = "robust",
   first_weight = "instruments",
   cluster = NULL,
-  start = NULL
+  start = NULL,
+  pairs = "adjacent"
 )
 
 pooled_zip(
@@ -39,7 +40,8 @@ pooled_zip(
 
 \item{index}{The names of the unit and the period column.}
 
-\item{moments}{\code{"phi"}, or \code{"psi"} for predetermined \code{x}.}
+\item{moments}{\code{"conditional"} is the one to start from. \code{"phi"} and \code{"psi"} are Kitazawa's, and
+only \code{"psi"} allows a predetermined \code{x}.}
 
 \item{instruments}{The whole list for the main residual, as text (\code{"gmm(y, 2:) + z"}) or as a
 formula (\code{~ gmm(y, 2:Inf) + z}).}
@@ -60,6 +62,8 @@ formula (\code{~ gmm(y, 2:Inf) + z}).}
 \item{cluster}{The name of a column that nests the units.}
 
 \item{start}{Starting values, in order or by name.}
+
+\item{pairs}{For conditional moments, \code{"adjacent"} periods, or \code{"all"} under strict exogeneity.}
 }
 \value{
 A \link{pycountpanel_fit}.
@@ -74,7 +78,7 @@ d <- expand.grid(year = 1:4, person = 1:2000)
 d$x <- rnorm(nrow(d), sd = 0.5)
 d$w <- rnorm(nrow(d))
 d$y <- rpois(nrow(d), exp(1 + 0.5 * d$x)) * rbinom(nrow(d), 1, plogis(1 - 0.5 * d$w))
-fixed_effects_zip(y ~ x | w, d, index = c("person", "year"))
+fixed_effects_zip(y ~ x | w, d, index = c("person", "year"), moments = "conditional")
 pooled_zip(y ~ x | w, d)
 \dontshow{\}) # examplesIf}
 }

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 import pycountpanel as cp
+from validation.bench._peers import INDEX
 from validation.bench._scale import fit_all, panel
 
 
@@ -21,12 +22,20 @@ class Pair(NamedTuple):
     at_most: float
 
 
+def _zip(moments: str, data: pd.DataFrame) -> Any:
+    return cp.FixedEffectsZIP("y ~ x | w", data, index=INDEX, moments=moments).fit().std_errors
+
+
 def _pairs(largest: int) -> Iterator[Pair]:
     for units, regressors in ((500, 1), (10_000, 1), (min(100_000, largest), 3)):
         data = panel(units, 8, regressors, 8)
         name = f"DynamicPoisson, N = {units:,}, {regressors} x"
         ours, qd = (partial(fit_all, model, data) for model in (cp.DynamicPoisson, cp.CountPanel))
         yield Pair(name, ours, "`qd`", qd, 3)
+    for units, periods in ((1000, 4), (10_000, 8), (min(100_000, largest), 8)):
+        data = cp.simulate.ZeroInflated(units, periods).draw(1)
+        name = f"Conditional ZIP, adjacent pairs, N = {units:,}, T = {periods}"
+        yield Pair(name, partial(_zip, "conditional", data), "PHI", partial(_zip, "phi", data), 1)
 
 
 def _seconds(call: Callable[[], Any]) -> float:

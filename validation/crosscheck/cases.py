@@ -126,6 +126,22 @@ def _levels() -> list[Case]:
     return cases
 
 
+def _dynamic() -> list[Case]:
+    cases = []
+    for data, x, roles in (
+        ("PatentsRD", ["rdexp"], ["predetermined"]),
+        ("PatentsRD", ["rdexp"], ["exogenous"]),
+        ("negbin, gaps", ["x", "q"], ["endogenous", "exogenous"]),
+    ):
+        options: dict[str, Any] = {
+            role: name for name, role in zip(x, roles) if role != "predetermined"
+        }
+        model = partial(cp.DynamicPoisson, f"y ~ {' + '.join(x)}", index=INDEX, **options)
+        r = _in_r(x, [0.5] * (1 + len(x)), moments="dynamic", feedback=1, timed=False)
+        cases.append(Case(f"DynamicPoisson, {', '.join(roles)}", data, model, r | {"roles": roles}))
+    return cases
+
+
 def _zero_inflated() -> list[Case]:
     cases = []
     for data, x, w, constant in (
@@ -145,6 +161,13 @@ def _zero_inflated() -> list[Case]:
         model = partial(cp.FixedEffectsZIP, "y ~ outwork | kids", index=INDEX, moments=moments)
         r = _in_r(["outwork"], [0.0, 0.0], moments=moments, constant=True) | {"w": ["kids"]}
         cases.append(Case(f"GMM({moments.upper()})", "rwm5yr", model, r))
+    for data, x, w in (("ZIP, gaps", ["x", "q"], ["w"]), ("rwm5yr", ["outwork"], ["hhninc"])):
+        for pairs in ("adjacent", "all"):
+            options: dict[str, Any] = {"moments": "conditional", "pairs": pairs}
+            formula = f"y ~ {' + '.join(x)} | {' + '.join(w)}"
+            model = partial(cp.FixedEffectsZIP, formula, index=INDEX, **options)
+            r = _in_r(x, [0.0] * len(x + w), "twostep", **options) | {"w": w}
+            cases.append(Case(f"Conditional ZIP, {pairs} pairs", data, model, r))
     chemists, visits = ["fem", "mar", "kid5", "phd", "ment"], ["age", "hhninc", "outwork"]
     for data, x, w in (
         ("bioChemists", chemists, chemists),
@@ -186,4 +209,4 @@ def _arellano_bond() -> list[Case]:
     return cases
 
 
-CASES = [*_zero_inflated(), *_moment_sets(), *_levels(), *_arellano_bond()]
+CASES = [*_dynamic(), *_zero_inflated(), *_moment_sets(), *_levels(), *_arellano_bond()]

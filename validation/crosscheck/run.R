@@ -40,6 +40,9 @@ moment_case <- function(case, data) {
     w = if (length(case$w)) columns_of(case$w, data),
     demean = estimated || grepl("^(wooldridge|pr|sa)", settings$moments)
   ))
+  spec$terms <- Map(function(values, role) list(values = values, role = role),
+    regressors[seq_along(case$roles)], case$roles
+  )
   fit <- function(vcov) fit_moments(spec, case$method, vcov, case$first_weight, list(case$start))
   robust <- fit("robust")
   list(

@@ -73,6 +73,9 @@ moment_model <- function(spec) {
   if (spec$moments == "dynamic") {
     return(dynamic_model(spec))
   }
+  if (spec$moments == "conditional") {
+    return(conditional_model(spec))
+  }
   d <- wide_data(spec)
   dispersion <- setting(spec, "dispersion", 0)
   size <- d$p + length(d$x) + length(d$w) + is.na(dispersion)

@@ -71,3 +71,13 @@ test_that("dynamic_poisson takes roles and outside instruments", {
   expect_equal(difference_test(stronger, fit)$df, 4)
   expect_lt(abs(coef(stronger)[["x"]] - 0.5), 3 * stronger$std_errors[["x"]])
 })
+
+test_that("the conditional ZIP estimator and its test reach R", {
+  needs_python()
+  d <- panel()
+  d$w <- rnorm(nrow(d))
+  d$y <- d$y * rbinom(nrow(d), 1, plogis(1 - d$w))
+  fit <- fixed_effects_zip(y ~ x | w, d, keys, moments = "conditional", pairs = "all")
+  expect_lt(max(abs(coef(fit) - c(0.5, 1)) / fit$std_errors), 3)
+  expect_equal(equidispersion_test(fit)$stat, fit$tests$poisson$stat)
+})

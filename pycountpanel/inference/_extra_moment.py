@@ -1,0 +1,30 @@
+"""Test a moment that the fit did not use, allowing for the error in the estimate."""
+
+import math
+
+from pycountpanel._types import Floats
+from pycountpanel.inference._covariance import sensitivity
+from pycountpanel.inference._fitted import MomentFit
+from pycountpanel.inference._hypothesis import HypothesisTest, normal, unavailable
+
+
+def extra_moment_test(
+    name: str, null: str, fit: MomentFit, by_unit: Floats, slope: Floats
+) -> HypothesisTest:
+    """`by_unit` is the moment in the system's order, and `slope` the derivative of its total."""
+    estimate, sums = fit.estimate, fit.system.to_groups(by_unit)
+    influence = sensitivity(estimate, fit.problem.space.basis)
+    cross = -influence @ estimate.moments.totals(sums)[:, 0]
+    variance = sums @ sums + 2 * slope @ cross + slope @ fit.cov @ slope
+    if not variance > 0:
+        return unavailable(name, null, "its estimated variance is not positive")
+    return normal(name, null, sums.sum() / math.sqrt(variance))
+
+
+def poisson_test(fit: MomentFit) -> HypothesisTest:
+    """Given its total, does a pair of positive counts split as evenly as Poisson counts would?"""
+    name, null = "Equidispersion", "the counts are Poisson in the count regime"
+    assert fit.excess_variance is not None
+    if fit.estimate.failure:
+        return unavailable(name, null, "the fit did not converge")
+    return extra_moment_test(name, null, fit, *fit.excess_variance(fit.estimate.theta))
