@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 ARGS ?=
 ONE_THREAD := OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 NUMBA_NUM_THREADS=1 RAYON_NUM_THREADS=1
 
-.PHONY: demo test lint r crosscheck replicate coverage efficiency bench
+.PHONY: demo test lint r crosscheck replicate coverage efficiency sweep bench
 
 demo: $(VENV)/.has-demo
 	@$(BIN)/pycountpanel demo
@@ -33,6 +33,9 @@ coverage: $(VENV)/.has-plot
 
 efficiency: $(VENV)/.has-studies
 	$(BIN)/python -m validation.efficiency $(ARGS)
+
+sweep: $(VENV)/.has-studies
+	$(BIN)/python -m validation.sweep $(ARGS)
 
 # The peers hold NumPy back, so they get an environment of their own.
 bench: r

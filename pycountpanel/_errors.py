@@ -50,6 +50,10 @@ class DataWarning(CountPanelWarning):
     """The data look odd, or were read under an assumption."""
 
 
+class DominanceWarning(CountPanelWarning):
+    """A few units account for most of the moments' variance."""
+
+
 class ExplosiveFeedbackWarning(CountPanelWarning):
     """The estimated feedback has no stationary solution."""
 

@@ -9,6 +9,7 @@ FailureKind = Literal[
     "infinite",  # a coefficient runs off, or the criterion is flat in it
     "hull",  # no probabilities set the moments to zero
     "undefined",  # the criterion or its weight is not finite
+    "degenerate",  # a single unit fits the moments, so the errors vanish
     "unsettled",  # a search stopped short of a solution
     "unknown",  # read from a result that was saved without its kind
 ]

@@ -46,7 +46,15 @@ def restore(document: Any, source: object, data: Any = None) -> Result:
             raise DataError(
                 f"These are not the data that {source} was fitted to: the hash differs."
             )
-        fit = model._prepared.fit(replace(estimates.options, engine="python"))
+        options = replace(estimates.options, engine="python")
+        if stored.version == 1 and options.uses_information:
+            options = replace(options, cluster=None)  # release 0.1 ignored it there
+        fit = model._prepared.fit(options)
+    if list(fit.params.index) != estimates.names:
+        raise DataError(
+            f"Refitting gives other coefficients than {source} holds. Load it without data to see "
+            "the saved ones."
+        )
     if not estimates.failure:
         allowed = 1e-3 * np.sqrt(np.abs(estimates.cov.diagonal())) + 1e-6 * np.abs(estimates.theta)
         if (np.abs(fit.params.to_numpy() - estimates.theta) > allowed).any():

@@ -33,6 +33,8 @@ class Estimate:
     previous: "Estimate | None" = None
     first: "Estimate | None" = None
     tilt: Tilt | None = None
+    # The two-step estimate from which CUE, EL or ET set out.
+    two_step: Floats | None = None
     # Other local minima of this step's criterion: theta, and the criterion's excess.
     rivals: tuple[tuple[Floats, float], ...] = ()
 

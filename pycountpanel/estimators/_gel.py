@@ -109,6 +109,7 @@ def gel(
     method: str,
     starts: Sequence[Floats],
     tolerance: float = TOLERANCE,
+    penalty: Callable[[Floats], Point] | None = None,
 ) -> Estimate:
     warm: list[Floats] = []
 
@@ -126,7 +127,12 @@ def gel(
         cross = inner.root @ (jacobian + g.total((slopes * inner.bends).T)) @ space.basis
         value = math.inf if inner.failure else inner.value
         gradient = -(inner.multipliers @ jacobian) @ space.basis
-        return Point(value, gradient, cross.T @ cross, (moments, inner))
+        curvature = cross.T @ cross
+        if penalty is not None:
+            extra = penalty(theta)
+            value, gradient = value + extra.value, gradient + extra.gradient
+            curvature += extra.curvature
+        return Point(value, gradient, curvature, (moments, inner))
 
     best, *others = minimise_from_each(criterion, starts, space, tolerance)
     moments, inner = best.point.state
@@ -141,7 +147,9 @@ def gel(
         best.iterations,
         best.gradient_norm,
         best.failure,
-        tilt=Tilt(inner.multipliers, probabilities, 2 * best.point.value),
+        tilt=Tilt(
+            inner.multipliers, probabilities, 2 * (math.inf if inner.failure else inner.value)
+        ),
         rivals=best.rivals(others),
     )
     if inner.failure and inner.failure.kind != "undefined":

@@ -6,13 +6,15 @@ from dataclasses import replace
 import numpy as np
 
 from pycountpanel._findings import Failure
-from pycountpanel._linalg import inverse_root
+from pycountpanel._linalg import inverse_root, left_inverse
 from pycountpanel._types import Floats
 from pycountpanel.estimators._estimate import Estimate
 from pycountpanel.estimators._optimiser import Point, Space, minimise_from_each
 from pycountpanel.moments._interface import Moments, MomentSet, outer_product
 
 _MAX_ROUNDS = 500
+# One over a standard error, in units of the linear index, that only rounding can produce.
+_NOISELESS = 1e7
 _NO_WEIGHT = Failure("undefined", "the moments' covariance is zero or not finite")
 
 
@@ -62,12 +64,38 @@ def efficient_root(moments: Moments) -> Floats | None:
     return inverse_root(np.asarray(sum(part @ part.T for part in whitened))) @ root
 
 
+def has_few_restrictions(moment_set: MomentSet, space: Space) -> bool:
+    """Whether the groups can estimate the covariance of the overidentifying restrictions."""
+    return 2 * (moment_set.n_moments - len(space.names)) <= moment_set.n_groups
+
+
+def _completed(root: Floats, previous: Estimate, space: Space) -> Floats:
+    """A weight that also counts the moments with no variance, such as that of a one-row dummy.
+
+    Adding G C G' to the covariance changes neither the estimate nor J (Rao 1971), but it makes
+    the covariance invertible. With a small C it hardly changes the standard errors either.
+    """
+    jacobian = previous.moments.totals()[:, 1:] @ space.basis
+    noiseless = np.abs(root @ jacobian).max() > _NOISELESS
+    if len(root) == len(jacobian) and not noiseless:
+        return root
+    first_root = (previous.first or previous).weight_root
+    omega, spread = outer_product(previous.moments), jacobian @ left_inverse(first_root @ jacobian)
+    size = np.trace(first_root @ omega @ first_root.T) / len(first_root)
+    if not np.isfinite(spread).all():
+        return root
+    completed = inverse_root(omega + 1e-4 * size * spread @ spread.T)
+    return completed if noiseless or len(completed) > len(root) else root
+
+
 def reweighted(
     moment_set: MomentSet, space: Space, previous: Estimate, more_starts: Sequence[Floats] = ()
 ) -> Estimate:
     """One more step, with the efficient weight taken at `previous`."""
     first = previous.first or previous
     root = efficient_root(previous.moments)
+    if root is not None and not previous.failure and has_few_restrictions(moment_set, space):
+        root = _completed(root, previous, space)
     if root is None:
         why = previous.failure or _NO_WEIGHT
         return replace(previous, method="twostep", failure=why, previous=previous, first=first)

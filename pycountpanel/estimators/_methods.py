@@ -12,9 +12,12 @@ from pycountpanel.estimators._estimate import Estimate, Tilt
 from pycountpanel.estimators._gel import gel
 from pycountpanel.estimators._gmm import iterated, reweighted, weighted_gmm
 from pycountpanel.estimators._optimiser import Space
+from pycountpanel.moments._concentration import concentration
 from pycountpanel.moments._interface import MomentSet
 
 _LARGE_SAMPLE = 5000
+# One over a standard error, in units of the linear index.
+_SUSPECT_PRECISION = 1e3
 
 
 @dataclass(frozen=True)
@@ -33,10 +36,22 @@ def solve(problem: Problem, method: str) -> Estimate:
 
 
 def vetted(problem: Problem, found: Estimate) -> Estimate:
+    found = replace(found, failure=found.failure or _degenerate(found, problem.space))
     if problem.veto is None:
         return found
     first = found.first and vetted(problem, found.first)
     return replace(found, failure=found.failure or problem.veto(found.theta), first=first)
+
+
+def _degenerate(found: Estimate, space: Space) -> Failure | None:
+    """Where one unit dominates every moment, fitting that unit alone makes the errors vanish."""
+    if found.method == "onestep" or found.moments.n_moments == len(found.theta):
+        return None
+    precision = np.abs(found.weight_root @ found.moments.totals()[:, 1:] @ space.basis).max()
+    if precision < _SUSPECT_PRECISION or (found_on := concentration(found.moments)).effective > 2:
+        return None
+    words = "a single unit dominates the moments there, so the standard errors vanish"
+    return Failure("degenerate", words) if found_on.dominated else None
 
 
 def _two_steps(problem: Problem, starts: Sequence[Floats]) -> Estimate:
@@ -87,4 +102,4 @@ def _run(problem: Problem, method: str) -> Estimate:
             starts = starts if cue.failure else [cue.theta, *starts]
         retry = gel(moment_set, space, method, starts)
         result = retry if result is None or not retry.failure else result
-    return replace(result, first=second.first)
+    return replace(result, first=second.first, two_step=None if second.failure else second.theta)

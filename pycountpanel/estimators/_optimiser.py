@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import lapack, solve_triangular
 
 from pycountpanel._findings import Failure
 from pycountpanel._types import Floats
@@ -37,6 +37,19 @@ class Space:
     linear: bool = False
     # A search that moves further than this has found no estimate.
     reach: float = 40.0
+    # Turns theta into the formula's coefficients, where some columns were restated for precision.
+    public: Floats | None = None
+
+    def to_public(self, theta: Floats) -> Floats:
+        return theta if self.public is None else self.public @ theta
+
+    def from_public(self, theta: Floats) -> Floats:
+        if self.public is None:
+            return theta
+        return solve_triangular(self.public, theta, unit_diagonal=True, check_finite=False)
+
+    def public_covariance(self, cov: Floats) -> Floats:
+        return cov if self.public is None else self.public @ cov @ self.public.T
 
     def holding(self, fixed: Sequence[int]) -> "Space":
         """The directions that leave the `fixed` parameters alone."""

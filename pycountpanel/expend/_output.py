@@ -3,7 +3,6 @@
 import textwrap
 
 from pycountpanel.expend._plan import Plan
-from pycountpanel.results._advice import advice
 from pycountpanel.results._result import Result
 from pycountpanel.results._summary import figure
 
@@ -55,7 +54,7 @@ def report(plan: Plan, fit: Result, start: dict[str, float]) -> str:
     assert fit.first_step is not None
     notes = [
         *fit.notes,
-        *(note.text for note in advice(fit._source)),
+        *(note.text for note in fit._source.review.notes),
         "The two-step errors are ExpEnd's, which are often too small. For Windmeijer's "
         "correction, leave out vcov='classical' below.",
     ]

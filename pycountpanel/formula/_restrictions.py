@@ -20,14 +20,22 @@ class _NotLinearError(Exception):
     pass
 
 
-def read_restrictions(text: str, names: Sequence[str]) -> tuple[Floats, Floats]:
+def read_restrictions(
+    text: str, names: Sequence[str], *, equations: bool = True
+) -> tuple[Floats, Floats]:
     """R and r of R theta = r. Without `=`, a combination is set to zero."""
     if not isinstance(text, str):
         raise SpecificationError(f"Restrictions must be text such as 'a = b', not {text!r}.")
     limits.check(len(text), limits.CHARACTERS, "characters")
     try:
+        codes = _codes(text, names)
+        if not equations and (len(codes) > 1 or "==" in codes[0]):
+            raise SpecificationError(
+                f"{text!r} must be one combination, such as 'a + 2 * b'. Give a list for several, "
+                "and use wald_test for an equation."
+            )
         with np.errstate(all="ignore"):
-            rows = np.array([_row(code, len(names)) for code in _codes(text, names)])
+            rows = np.array([_row(code, len(names)) for code in codes])
         if not np.isfinite(rows).all():
             raise _NotLinearError
     except (_NotLinearError, SyntaxError, RecursionError, MemoryError):

@@ -12,13 +12,16 @@ import pandas as pd
 from pycountpanel._errors import (
     ConvergenceWarning,
     CountPanelError,
+    SpecificationError,
     check_choice,
     check_level,
     warn,
 )
 from pycountpanel._parallel import in_batches, run_batches, stream
 from pycountpanel._types import Floats, Ints
+from pycountpanel.estimators._estimate import Estimate
 from pycountpanel.estimators._methods import Problem, solve
+from pycountpanel.estimators._optimiser import Space
 from pycountpanel.inference._covariance import covariance
 from pycountpanel.inference._fitted import MomentFit
 from pycountpanel.moments._interface import Contributions, Moments, MomentSet
@@ -113,6 +116,11 @@ class Bootstrap:
         )
 
 
+def _with_errors(found: Estimate, space: Space) -> tuple[Floats, Floats]:
+    cov = space.public_covariance(covariance(found, space.basis, "classical"))
+    return space.to_public(found.theta), np.sqrt(cov.diagonal())
+
+
 def _resample(
     problem: Problem, method: str, centre: Floats, seed: int, batch: range
 ) -> list[Floats | str]:
@@ -126,8 +134,9 @@ def _resample(
                 "zero outside the hull" if found.failure.kind == "hull" else "no convergence"
             )
         else:
-            errors = np.sqrt(covariance(found, problem.space.basis, "classical").diagonal())
-            outcomes.append(np.concatenate([found.theta, errors, [found.criterion]]))
+            outcomes.append(
+                np.concatenate([*_with_errors(found, problem.space), [found.criterion]])
+            )
     return outcomes
 
 
@@ -139,6 +148,8 @@ def bootstrap(
         raise CountPanelError(
             f"The fit did not converge, so it has no bootstrap: {original.failure}."
         )
+    if fit.only_errors:
+        raise SpecificationError(f"There is no bootstrap, because {fit.only_errors}.")
     centre = original.moments.totals()[:, 0] / fit.system.n_groups
     problem = replace(fit.problem, starts=[original.theta])
     work = partial(_resample, problem, original.method, centre, seed)
@@ -155,14 +166,15 @@ def bootstrap(
             "may be too narrow.",
             ConvergenceWarning,
         )
-    size = len(original.theta)
+    theta, own_errors = _with_errors(original, space)
+    size = len(theta)
     draws, errors, j = rows[:, :size], rows[:, size:-1], rows[:, -1]
     has_j = original.method != "onestep" and fit.overidentification > 0
     return Bootstrap(
-        pd.Series(original.theta, index=list(space.names), name="estimate"),
+        pd.Series(theta, index=list(space.names), name="estimate"),
         pd.DataFrame(draws, columns=list(space.names)),
         dict(failures),
         float((1 + (j >= original.criterion).sum()) / (1 + len(j))) if has_j else math.nan,
-        np.sqrt(covariance(original, space.basis, "classical").diagonal()),
-        (draws - original.theta) / errors,
+        own_errors,
+        (draws - theta) / errors,
     )

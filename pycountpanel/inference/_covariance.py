@@ -56,16 +56,18 @@ def covariance(estimate: Estimate, basis: Floats, kind: str) -> Floats:
         return classical + cross + cross.T + effect @ _sandwich(estimate.previous, basis) @ effect.T
 
 
-def likelihood_covariance(information: Floats, basis: Floats, scores: Floats | None) -> Floats:
-    """The inverse information, or the sandwich around `scores` (parameters by groups)."""
+def likelihood_covariance(information: Floats, basis: Floats, meat: Floats | None) -> Floats:
+    """The inverse information, or the sandwich around the scores' outer product."""
     with np.errstate(all="ignore"):
         inverse = basis @ left_inverse(basis.T @ information @ basis) @ basis.T
-        return inverse if scores is None else inverse @ (scores @ scores.T) @ inverse
+        return inverse if meat is None else inverse @ meat @ inverse
 
 
 def describe(method: str, kind: str, group: str) -> str:
+    if kind == "ml" or (method, kind) == ("ml", "classical"):
+        return "inverse information"
     if method == "ml":
-        return "inverse information" if kind == "classical" else f"sandwich, by {group}"
+        return f"sandwich, by {group}"
     if method == "onestep" or kind == "clustered":
         return f"sandwich, clustered by {group}"
     if kind == "robust" and method in ("twostep", "iterated"):

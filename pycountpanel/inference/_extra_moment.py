@@ -25,6 +25,6 @@ def poisson_test(fit: MomentFit) -> HypothesisTest:
     """Given its total, does a pair of positive counts split as evenly as Poisson counts would?"""
     name, null = "Equidispersion", "the counts are Poisson in the count regime"
     assert fit.excess_variance is not None
-    if fit.estimate.failure:
-        return unavailable(name, null, "the fit did not converge")
+    if fit.estimate.failure or fit.only_errors:
+        return unavailable(name, null, fit.only_errors or "the fit did not converge")
     return extra_moment_test(name, null, fit, *fit.excess_variance(fit.estimate.theta))

@@ -11,6 +11,7 @@ class HypothesisTest:
     """A test of `null`. `df` is None for a standard normal statistic.
 
     When the test cannot be computed, `stat` and `pvalue` are NaN and `reason` says why.
+    `caution` says when its p-value should not be taken at face value.
     """
 
     name: str
@@ -19,9 +20,11 @@ class HypothesisTest:
     df: int | None
     pvalue: float
     reason: str | None = None
+    caution: str | None = None
 
     def __repr__(self) -> str:
-        return f"{self.name}: {outcome_text(self)}\nNull: {self.null}"
+        caution = f"\nCaution: {self.caution}" if self.caution else ""
+        return f"{self.name}: {outcome_text(self)}\nNull: {self.null}{caution}"
 
 
 def outcome_text(test: HypothesisTest) -> str:

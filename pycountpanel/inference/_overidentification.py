@@ -11,8 +11,10 @@ from pycountpanel.estimators._gmm import weighted_gmm
 from pycountpanel.inference._fitted import MomentFit
 from pycountpanel.inference._hypothesis import HypothesisTest, chi_squared, unavailable
 from pycountpanel.moments._interface import outer_product
+from pycountpanel.moments._sets import FURTHER
 
 _NULL = "all moment conditions hold"
+_OVER_REJECTS = "In our simulations {} this test rejected a true null far too often."
 NAMES = {"j": "Hansen's J", "lr": "Likelihood ratio", "lm": "Lagrange multiplier"}
 
 
@@ -25,6 +27,8 @@ def overidentification_test(fit: MomentFit, key: str) -> HypothesisTest:
     tilt = fit.estimate.tilt
     if key != "j" and tilt is None:
         return not_applicable(key, "it needs method='cue', 'el' or 'et'")
+    if fit.system.n_moments == len(fit.estimate.theta) and not fit.estimate.failure:
+        return not_applicable(key, "the model is exactly identified", 0)
     if fit.obstacle:
         return not_applicable(key, fit.obstacle)
     if fit.overidentification <= 0:
@@ -35,7 +39,15 @@ def overidentification_test(fit: MomentFit, key: str) -> HypothesisTest:
         stat = tilt.ratio
     else:
         stat = float(np.square(fit.estimate.moments.project(tilt.multipliers)[0]).sum())
-    return chi_squared(NAMES[key], _NULL, stat, fit.overidentification)
+    test = chi_squared(NAMES[key], _NULL, stat, fit.overidentification)
+    if key == "lm" or (key == "lr" and fit.estimate.method != "cue"):
+        return replace(test, caution=_OVER_REJECTS.format("after EL") + " Prefer Hansen's J.")
+    return replace(test, caution=_dominance_caution(fit))
+
+
+def _dominance_caution(fit: MomentFit) -> str | None:
+    where = "where a few units dominate, as they do here,"
+    return _OVER_REJECTS.format(where) if fit.concentration.dominated else None
 
 
 def difference_test(fit: MomentFit, suspect: Mask, claim: str) -> HypothesisTest:
@@ -45,8 +57,8 @@ def difference_test(fit: MomentFit, suspect: Mask, claim: str) -> HypothesisTest
     """
     verb = "do" if claim.endswith("hold") else "hold"
     name, null = "Difference in Hansen", f"{claim}, given that the other moments {verb}"
-    if fit.obstacle:
-        return unavailable(name, null, fit.obstacle)
+    if reason := fit.too_few_groups or fit.obstacle:
+        return unavailable(name, null, reason)
     full, space = fit.efficient, fit.problem.space
     if full.previous is None:  # J of CUE, EL or ET is not the minimum for a fixed weight
         anchor = full
@@ -71,7 +83,13 @@ def difference_test(fit: MomentFit, suspect: Mask, claim: str) -> HypothesisTest
     df = fit.overidentification - (len(root) - free)
     if df <= 0:
         return unavailable(name, null, "those moments add no restriction", 0)
-    return chi_squared(name, null, full.criterion - rest.criterion, df)
+    test = chi_squared(name, null, full.criterion - rest.criterion, df)
+    residuals = {label.residual for label, own in zip(fit.system.labels, suspect) if own}
+    if any(one in FURTHER and FURTHER[one].needs_distribution for one in residuals):
+        return replace(
+            test, caution=_OVER_REJECTS.format("of the moments that assume a distribution,")
+        )
+    return replace(test, caution=_dominance_caution(fit))
 
 
 def selection_criteria(j: HypothesisTest, n_groups: int) -> dict[str, float]:

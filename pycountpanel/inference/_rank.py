@@ -4,11 +4,13 @@ If G c = 0 for some c, then the units' G_i c are moments with mean zero, and the
 minimised over c is the robust statistic of Cragg and Donald (1997).
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from pycountpanel._errors import SpecificationError
+from pycountpanel._linalg import inverse_root
 from pycountpanel._types import Floats
 from pycountpanel.estimators._gel import gel
 from pycountpanel.estimators._optimiser import Space
@@ -46,19 +48,42 @@ def no_rank_test(reason: str) -> HypothesisTest:
     return unavailable(_NAME, _NULL, reason)
 
 
-def rank_test(fit: MomentFit) -> HypothesisTest:
-    if fit.obstacle:
-        return no_rank_test(fit.obstacle)
+def _weakest_directions(fit: MomentFit) -> list[_Directions]:
+    """The weakest direction need not be the least significant one, so the next is tried as well."""
     estimate, basis = fit.efficient, fit.problem.space.basis
     assert isinstance(estimate.moments, Evaluation)
     jacobian = estimate.weight_root @ estimate.moments.totals()[:, 1:] @ basis
     weakest_first = basis @ np.linalg.svd(jacobian, full_matrices=False)[2][::-1].T
-    free = len(basis) - 1
+    leads = range(min(len(basis), 2))
+    return [_Directions(estimate.moments, np.roll(weakest_first, -lead, axis=1)) for lead in leads]
+
+
+def strength(fit: MomentFit) -> float:
+    """Like a first-stage F: Hotelling's statistic for G_i c, in the weakest directions c.
+
+    The rank test's own statistic cannot exceed the number of units, and takes a search.
+    """
+    if fit.too_few_groups or fit.obstacle:
+        return math.nan
+    groups, stats = fit.system.n_groups, []
+    for one in _weakest_directions(fit):
+        moments = Mixture(one.base, np.append(0.0, one.directions[:, 0])[None, :])
+        total, omega = np.zeros(one.n_moments), np.zeros((one.n_moments,) * 2)
+        for _, own, g in moments.by_group():
+            total[own] += g.sum(axis=1)
+            omega[own if isinstance(own, slice) else np.ix_(own, own)] += g @ g.T
+        stats.append(float(np.square(inverse_root(omega) @ total).sum()))
+    explained = min(stats) / max(groups - min(stats), 1e-9)
+    return explained * (groups - fit.system.n_moments) / (fit.overidentification + 1)
+
+
+def rank_test(fit: MomentFit) -> HypothesisTest:
+    if reason := fit.too_few_groups or fit.obstacle:
+        return no_rank_test(reason)
+    free = len(fit.estimate.theta) - 1
     space = Space([f"c{j}" for j in range(free)], np.eye(free), reach=20.0)
     stats = []
-    # The weakest direction need not be the least significant one, so try the next as well.
-    for lead in range(min(len(basis), 2)):
-        directions = _Directions(estimate.moments, np.roll(weakest_first, -lead, axis=1))
+    for directions in _weakest_directions(fit):
         try:
             tilt = gel(directions, space, "cue", [np.zeros(free)], tolerance=1e-4).tilt
         except SpecificationError:

@@ -7,18 +7,26 @@ from functools import cached_property
 
 import numpy as np
 
+from pycountpanel._errors import SpecificationError
 from pycountpanel._types import Floats
 from pycountpanel.estimators._estimate import Estimate
 from pycountpanel.estimators._gel import gel
+from pycountpanel.estimators._optimiser import Point, Space
+from pycountpanel.inference._covariance import covariance
 from pycountpanel.inference._fitted import MomentFit
 from pycountpanel.inference._hypothesis import HypothesisTest, chi_squared, unavailable
+from pycountpanel.moments._concentration import concentration
 
 # K's share of the level when it is paired with the rest of S (Kleibergen 2005).
 K_SHARE = 0.8
 # With large exponents a few units dominate every moment, and S is small whatever the truth. The
 # other coefficients are therefore concentrated out within this distance of their estimates.
 _NUISANCE_REACH = 2.0
-_TOLERANCE = 1e-6
+_REACH_STIFFNESS, _BOUND_STIFFNESS = 50.0, 1e4
+_TOLERANCE = 1e-5
+
+# The lowest and the highest value, by coefficient position.
+Bounds = Mapping[int, tuple[float, float]]
 
 
 @dataclass(frozen=True)
@@ -27,6 +35,9 @@ class RobustTests:
     k: HypothesisTest
     # S minus K, which is large where K has a spurious zero.
     rest: HypothesisTest
+    # For one coefficient, the score whose square is K.
+    score: float = math.nan
+    effective_units: float = math.nan
 
     @property
     def paired(self) -> HypothesisTest:
@@ -36,53 +47,131 @@ class RobustTests:
         return replace(self.k, name="Kleibergen's K, paired with J", pvalue=pvalue)
 
 
-class Profile:
-    """Tests of given values for some coefficients, with the others concentrated out."""
+@dataclass(frozen=True)
+class _Fence:
+    """A smooth penalty that keeps a search near `centre` and within the bounds.
 
-    def __init__(self, fit: MomentFit, positions: Sequence[int]) -> None:
-        self.fit, self._positions = fit, list(positions)
-        self._space = replace(fit.problem.space.holding(self._positions), reach=_NUISANCE_REACH)
-        self._solved: dict[str, list[Floats]] = {"cue": [], "el": []}
+    A search that was merely cut off there would end at an arbitrary point, and S would jump.
+    """
+
+    space: Space
+    centre: Floats
+    bounds: Bounds
+
+    @cached_property
+    def _coordinates(self) -> Floats:
+        return np.linalg.pinv(self.space.basis, rcond=1e-30)
+
+    def pulled_in(self, theta: Floats) -> Floats:
+        distance = float(np.linalg.norm(self._coordinates @ (theta - self.centre)))
+        if self.space.linear or distance <= _NUISANCE_REACH:
+            return theta
+        return self.centre + (theta - self.centre) * _NUISANCE_REACH / distance
+
+    def __call__(self, theta: Floats) -> Point:
+        place = self._coordinates @ (theta - self.centre)
+        distance, size = float(np.linalg.norm(place)), len(place)
+        value, gradient, curvature = 0.0, np.zeros(size), np.zeros((size, size))
+        if not self.space.linear and (excess := distance - _NUISANCE_REACH) > 0:
+            along = np.outer(place, place) / distance**2
+            value, gradient = (
+                _REACH_STIFFNESS * excess**2 / 2,
+                _REACH_STIFFNESS * excess * place / distance,
+            )
+            curvature = _REACH_STIFFNESS * (along + (np.eye(size) - along) * excess / distance)
+        for position, (low, high) in self.bounds.items():
+            row = self.space.basis[position]
+            if row.any() and (beyond := theta[position] - min(max(theta[position], low), high)):
+                stiffness = _BOUND_STIFFNESS / (row @ row)
+                value += stiffness * beyond**2 / 2
+                gradient, curvature = (
+                    gradient + stiffness * beyond * row,
+                    curvature + stiffness * np.outer(row, row),
+                )
+        return Point(value, gradient, curvature)
+
+
+class Profile:
+    """Tests of given values for some coefficients, with the others concentrated out.
+
+    A test depends on its values alone, and never on which values were tested before.
+    """
+
+    def __init__(
+        self, fit: MomentFit, positions: Sequence[int], bounds: Bounds | None = None
+    ) -> None:
+        self.fit, self._positions, self._bounds = fit, list(positions), dict(bounds or {})
+        space = fit.problem.space
+        self._space = replace(space.holding(self._positions), reach=4 * _NUISANCE_REACH)
+        self._whole = len(self._positions) == len(space.names)
+        for j in [] if self._whole else [*positions, *self._bounds]:
+            if space.public is not None and np.count_nonzero(space.public[j]) > 1:
+                raise SpecificationError(
+                    f"{space.names[j]} nearly repeats a higher power of its column, so it cannot "
+                    "be held fixed by itself. Subtract a constant from that column."
+                )
 
     def _null(self, values: Floats) -> str:
         names = self.fit.problem.space.names
         return ", ".join(f"{names[j]} = {value:g}" for j, value in zip(self._positions, values))
 
-    def _unrestricted(self, method: str) -> Estimate:
-        estimate = self.fit.estimate
-        if estimate.method == method:
-            return estimate
-        return gel(self.fit.system, self.fit.problem.space, method, [self.fit.efficient.theta])
-
-    @cached_property
-    def cue(self) -> Estimate:
-        return self._unrestricted("cue")
-
     @cached_property
     def el(self) -> Estimate:
-        return self._unrestricted("el")
+        if self.fit.estimate.method == "el":
+            return self.fit.estimate
+        return gel(self.fit.system, self.fit.problem.space, "el", [self.fit.efficient.theta])
+
+    @cached_property
+    def _covariance(self) -> Floats:
+        return covariance(self.fit.efficient, self.fit.problem.space.basis, "classical")
+
+    def _moved(self, theta: Floats, values: Floats, metric: Floats) -> Floats:
+        """The nearest point to theta that has these values."""
+        own = self._positions
+        weights = np.linalg.lstsq(metric[np.ix_(own, own)], values - theta[own], rcond=1e-30)[0]
+        moved = theta + metric[:, own] @ weights
+        moved[own] = values
+        bound = self._space.non_negative
+        if bound is not None:
+            moved[bound] = max(moved[bound], 0.0)
+        return moved
 
     def _concentrate(self, values: Floats, method: str) -> Estimate:
-        starts = [self.fit.estimate.theta]
-        if len(self._positions) < len(starts[0]):
-            best = self.cue if method == "cue" else self.el
-            solved = ([] if best.failure else [best.theta]) + self._solved[method]
-            if solved:
-                starts.insert(
-                    0, min(solved, key=lambda t: np.abs(t[self._positions] - values).sum())
-                )
-        starts = [start.copy() for start in starts]
+        system, whole = self.fit.system, self.fit.problem.space
+        if self._whole:
+            theta = whole.from_public(values[np.argsort(self._positions)])
+            return gel(system, self._space, method, [theta])
+        best = self.el if method == "el" else self.fit.efficient
+        best = self.fit.estimate if best.failure else best
+        centre = self._moved(best.theta, values, whole.basis @ whole.basis.T)
+        fence, starts = _Fence(self._space, centre, self._bounds), [centre]
+        if not self.fit.efficient.failure and np.isfinite(self._covariance).all():
+            starts.insert(0, fence.pulled_in(self._moved(best.theta, values, self._covariance)))
         for start in starts:
-            start[self._positions] = values
-        estimate = gel(self.fit.system, self._space, method, starts, tolerance=_TOLERANCE)
-        if not estimate.failure and self._near(estimate.theta):
-            self._solved[method].append(estimate.theta)
-        return estimate
+            for position, ends in self._bounds.items():
+                start[position] = (
+                    start[position]
+                    if position in self._positions
+                    else np.clip(start[position], *ends)
+                )
+            found = gel(system, self._space, method, [start], _TOLERANCE, fence)
+            if not found.failure:
+                break
+        return self._on_bounds(found, method, centre)
 
-    def _near(self, theta: Floats) -> bool:
-        anchor = self.fit.estimate.theta.copy()
-        anchor[self._positions] = theta[self._positions]
-        return self._space.linear or self._space.distance(theta, anchor) <= _NUISANCE_REACH
+    def _on_bounds(self, found: Estimate, method: str, centre: Floats) -> Estimate:
+        """The penalty leaves a coefficient just past its bound, so it is then held there."""
+        theta = found.theta.copy()
+        for position, ends in self._bounds.items():
+            if position not in self._positions:
+                theta[position] = np.clip(theta[position], *ends)
+        if not (held := np.flatnonzero(theta != found.theta).tolist()):
+            return found
+        space = replace(
+            self.fit.problem.space.holding(self._positions + held), reach=self._space.reach
+        )
+        fence = _Fence(space, centre, self._bounds)
+        return gel(self.fit.system, space, method, [theta], _TOLERANCE, fence)
 
     def tests(self, values: Floats) -> RobustTests:
         """Stock and Wright's (2000) S and Kleibergen's (2005) K."""
@@ -94,7 +183,8 @@ class Profile:
             if not math.isfinite(estimate.tilt.ratio):
                 reason = "the moments overflow at these values"
         if reason:
-            return RobustTests(*(unavailable(name, null, reason) for name in names))
+            s_test, k_test, rest = (unavailable(name, null, reason) for name in names)
+            return RobustTests(s_test, k_test, rest)
         root, moments = estimate.weight_root, estimate.moments
         g = root @ moments.totals()[:, 0]
         # Weighting by 1 - g_i' Omega^-1 g makes the Jacobian independent of the moments' sum.
@@ -104,23 +194,23 @@ class Profile:
         columns = np.column_stack(
             [jacobian @ self._space.basis, jacobian[:, self._positions] * scale]
         )
-        scores = g @ np.linalg.qr(columns)[0]
-        s, k = float(g @ g), float(scores[nuisance:] @ scores[nuisance:])
+        directions, triangle = np.linalg.qr(columns)
+        scores = (g @ directions * np.where(triangle.diagonal() < 0, -1, 1))[nuisance:]
+        s, k = float(g @ g), float(scores @ scores)
         tested, df = len(self._positions), max(len(root) - nuisance, len(self._positions))
         return RobustTests(
             chi_squared(names[0], null, s, df),
             chi_squared(names[1], null, k, tested),
             chi_squared(names[2], null, s - k, df - tested),
+            float(scores.sum()),
+            concentration(moments).effective,
         )
 
     def likelihood_ratio(self, values: Floats) -> HypothesisTest:
         name, null = "EL ratio", self._null(values)
-        if self.el.failure:
-            return unavailable(name, null, f"empirical likelihood failed: {self.el.failure}")
+        if self.fit.only_errors or self.el.failure:
+            reason = self.fit.only_errors or f"empirical likelihood failed: {self.el.failure}"
+            return unavailable(name, null, reason)
         restricted, free = self._concentrate(values, "el").tilt, self.el.tilt
         assert restricted is not None and free is not None
         return chi_squared(name, null, restricted.ratio - free.ratio, len(self._positions))
-
-
-def profile_at(fit: MomentFit, values: Mapping[int, float]) -> tuple[Profile, Floats]:
-    return Profile(fit, list(values)), np.array(list(values.values()), dtype=float)

@@ -18,8 +18,8 @@ def _null(order: int) -> str:
 
 def serial_correlation_test(fit: MomentFit, order: int) -> HypothesisTest:
     estimate, system = fit.estimate, fit.system
-    if estimate.failure:
-        return no_serial_test(order, "the fit did not converge")
+    if estimate.failure or fit.only_errors:
+        return no_serial_test(order, fit.only_errors or "the fit did not converge")
     evaluation = fit.serial().at(estimate.theta) if fit.serial else estimate.moments
     assert isinstance(evaluation, Evaluation)
     products, slope = np.zeros(system.n_units), np.zeros(system.n_parameters)
@@ -30,6 +30,7 @@ def serial_correlation_test(fit: MomentFit, order: int) -> HypothesisTest:
                 earlier_piece, earlier = by_period[piece.period - order]
                 lagged = np.zeros(units.stop - units.start)
                 lagged[earlier_piece.units] = earlier[0]
+                lagged *= 1.0 if fit.unit_weights is None else fit.unit_weights[units]
                 products[units][piece.units] += lagged[piece.units] * values[0]
                 slope += values[1:] @ lagged[piece.units]
     if not products.any():

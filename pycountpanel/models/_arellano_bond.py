@@ -31,6 +31,7 @@ class ArellanoBond(MomentModel):
     constant: add a constant per period, as Ahn and Kitazawa (2014) advise. plm adds none.
     collapse: one column per lag, in place of one per period and lag.
     time_effects: estimate each period's level, from that of the first period used.
+    weights: a column of weights, constant within each unit.
     """
 
     def __init__(
@@ -43,6 +44,7 @@ class ArellanoBond(MomentModel):
         constant: bool = True,
         collapse: bool = False,
         time_effects: bool = False,
+        weights: str | None = None,
     ) -> None:
         super().__init__(_recipe, formula, data, SequentialSpec.of(locals()))
 
@@ -56,7 +58,7 @@ def _recipe(formula: str, data: Any, spec: SequentialSpec, notes: Notes) -> Reci
     x = x.screened(Variation.between_periods(rows), notes)
     sample = sample.with_parts(x)
     spread = float(np.std(np.diff(y.values)[rows[1:]])) or 1.0
-    parameters = parameters_of(notes, (_coefficients(x, y), x.basis() * spread))
+    parameters = parameters_of(notes, x.block(_coefficients(x, y), spread))
 
     others = [column for column in x.regressors if not panel.reads_outcome(column.uses)]
     listed = instruments = listed_instruments(

@@ -89,7 +89,15 @@ def conditional_recipe(sample: Sample, spec: FixedEffectsZIPSpec, notes: Notes) 
 def pairs_of(sample: Sample, adjacent: Mask | None, informative: Informative, parts: int) -> Pairs:
     (x, w), usable = sample.parts, sample.usable
     indices = (x.input(0, usable), w.input(len(x.columns), usable))[:parts]
-    return Pairs(usable, sample.table.unit, sample.y.values, indices, informative, adjacent)
+    return Pairs(
+        usable,
+        sample.table.unit,
+        sample.y.values,
+        indices,
+        informative,
+        adjacent,
+        sample.panel.weights,
+    )
 
 
 def _variations(sample: Sample, adjacent: Mask | None) -> tuple[Variation, Variation]:
@@ -155,10 +163,15 @@ def conditional_slopes(sample: Sample, most_rows: int | None) -> tuple[Floats, F
     if found.failure:
         return found.theta * np.nan, found.theta * np.nan
     scores = np.hstack(
-        [b.steps[0].design * count_score(b.y, b.y1, b.step(0, found.theta))[0] for b in pairs]
+        [
+            b.steps[0].design * pairs.weigh(b, count_score(b.y, b.y1, b.step(0, found.theta))[0])
+            for b in pairs
+        ]
     )
     # Neighbouring pairs share a count, which adds up to half as much variance again.
-    return found.theta, 1.5 * likelihood_covariance(found.information, x.basis(), scores).diagonal()
+    return found.theta, 1.5 * likelihood_covariance(
+        found.information, x.basis(), scores @ scores.T
+    ).diagonal()
 
 
 def _with_estimable_logit(

@@ -18,7 +18,6 @@ from pycountpanel._types import Floats
 from pycountpanel.models._feedback import (
     feedback_inputs,
     feedback_parameters,
-    screened,
     warn_if_outcome_in_regressors,
     without_idle_units,
 )
@@ -33,7 +32,7 @@ from pycountpanel.models._recipe import (
     Parameters,
     Recipe,
 )
-from pycountpanel.models._sample import Sample, select_rows
+from pycountpanel.models._sample import Sample, select_rows, without_separated
 from pycountpanel.models._starts import rough_slopes
 from pycountpanel.moments._assembly import Equation
 from pycountpanel.moments._inputs import LinearInput
@@ -68,6 +67,7 @@ class CountPanel(MomentModel):
     dispersion: for the negative binomial sets, "estimated" or a fixed number.
     homoskedastic: for the stationary sets, also assume a constant variance over time.
     burn_in: each unit's first periods, which then supply only lags and instruments.
+    weights: a column of weights, constant within each unit.
     """
 
     def __init__(
@@ -86,6 +86,7 @@ class CountPanel(MomentModel):
         dispersion: str | float = "estimated",
         homoskedastic: bool = False,
         burn_in: int = 0,
+        weights: str | None = None,
     ) -> None:
         super().__init__(_recipe, formula, data, CountPanelSpec.of(locals()))
 
@@ -98,10 +99,10 @@ def _recipe(formula: str, data: Any, spec: CountPanelSpec, notes: Notes) -> Reci
     check_counts(panel, f"moments={spec.moments!r}" if chosen.distribution else None)
     sample = select_rows(panel, unit_effect=True, feedback=spec.feedback, burn_in=spec.burn_in)
     _check_stationarity(sample, spec)
-    sample, facts = _estimable(sample, spec, notes)
+    sample, facts = _estimable(without_separated(sample, spec.time_effects, notes), spec, notes)
     # Where the origin of x cancels, centring changes nothing and keeps exp() in range.
     if demean or (k == 0 and not chosen.needs_demeaning):
-        sample = sample.with_parts(sample.x.demeaned())
+        sample = sample.with_parts(sample.x.demeaned(weights=panel.weights))
     if demean and sample.x.columns:
         facts["Regressors"] = "taken from their overall means"
     parameters = _parameters(sample, chosen, k, notes)
@@ -165,10 +166,9 @@ def _estimable(sample: Sample, spec: CountPanelSpec, notes: Notes) -> tuple[Samp
     if spec.time_effects:
         sample = sample.with_parts(sample.x.with_time_effects(rows, paired=paired, cumulative=True))
         facts["Time effects"] = "each is the change from the period before"
-    rows, idle = without_idle_units(sample, rows)
+    rows, idle = without_idle_units(sample, rows, harmless=False)
     variation = Variation.between_periods(rows) if paired else Variation.within_units(table, rows)
-    touched = rows | np.append(rows[1:] & paired, False)
-    return screened(sample, variation, touched, notes), facts | idle
+    return sample.with_parts(sample.x.screened(variation, notes)), facts | idle
 
 
 def _parameters(sample: Sample, chosen: MomentSetSpec, k: float | None, notes: Notes) -> Parameters:
@@ -226,7 +226,7 @@ def _main_instruments(
     if first_x is None:
         warn_if_outcome_in_regressors(sample, f"moments={spec.moments!r}", notes)
     constants = period_constants(sample.table, spec, notes)
-    return constants + (demeaned(listed, regressors) if demean else listed)
+    return constants + (demeaned(listed, regressors, sample.panel.weights) if demean else listed)
 
 
 def _further_instruments(sample: Sample, kind: str, by_period: bool) -> list[Instrument]:

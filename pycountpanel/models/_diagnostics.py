@@ -3,10 +3,13 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
+
 from pycountpanel._errors import (
     BoundaryWarning,
     ConvergenceWarning,
     DataWarning,
+    DominanceWarning,
     ExplosiveFeedbackWarning,
     TooManyInstrumentsWarning,
     listing,
@@ -18,6 +21,8 @@ from pycountpanel.results._effects import feedback_by_lag, largest_root
 from pycountpanel.results._record import Estimates
 
 Check = Callable[[Estimates, Any], Note | None]
+# A moment's noise, as a share of its slope, that only rounding can produce.
+_NO_VARIANCE = 1e-7
 
 
 def diagnose(estimates: Estimates, fit: Any, checks: Sequence[Check]) -> Notes:
@@ -44,7 +49,7 @@ def few_groups(estimates: Estimates, _: Any) -> Note | None:
 
 
 def more_moments_than_groups(estimates: Estimates, fit: MomentFit) -> Note | None:
-    if not fit.too_few_groups:
+    if fit.only_errors or not fit.too_many_restrictions:
         return None
     text = (
         f"There are {fit.system.n_moments} instruments for {_groups(estimates)}, so the efficient "
@@ -55,7 +60,7 @@ def more_moments_than_groups(estimates: Estimates, fit: MomentFit) -> Note | Non
 
 def dependent_moments(_: Estimates, fit: MomentFit) -> Note | None:
     rank, count = len(fit.estimate.weight_root), fit.system.n_moments
-    if rank == count or fit.too_few_groups:
+    if rank == count or fit.too_many_restrictions:
         return None
     text = (
         f"Only {rank} of the {count} moments vary independently. The weight is a generalised "
@@ -104,12 +109,89 @@ def rival_minimum(estimates: Estimates, fit: MomentFit) -> Note | None:
     if fit.estimate.method == "onestep" or not rivals or not rivals[0][1] < 10:
         return None
     theta, excess = rivals[0]
-    place = listing((f"{name} = {value:.3g}" for name, value in zip(estimates.names, theta)), 4)
+    place = listing(
+        (
+            f"{name} = {value:.3g}"
+            for name, value in zip(estimates.names, fit.problem.space.to_public(theta))
+        ),
+        4,
+    )
     text = (
         f"The criterion has another local minimum, higher by only {excess:.2f}, at {place}. The "
         "standard errors do not reflect it."
     )
     return Note("rival minimum", text)
+
+
+def dominance(remedy: str, estimates: Estimates, fit: MomentFit) -> Note | None:
+    if not (found := fit.concentration).dominated:
+        return None
+    shares = found.shares(fit.weighing_moments)
+    largest = np.argsort(-shares)[:3]
+    kind = "clusters" if fit.system.clusters is not None else "units"
+    names = ", ".join(f"{fit.group_labels[j]} ({shares[j]:.0%})" for j in largest)
+    text = (
+        f"A few {kind} dominate: the median moment rests on {found.effective:.1f} effective "
+        f"{kind} of {fit.system.n_groups:,}. The largest are {names}, by their share of the "
+        f"variance. Standard errors and tests may be unreliable.{remedy}"
+    )
+    return Note("dominance", text, DominanceWarning)
+
+
+def lone_groups(estimates: Estimates, fit: MomentFit) -> Note | None:
+    """The scores of a dummy that marks one cluster add up to zero, and so show no variance."""
+    if (
+        fit.system.n_moments > len(estimates.theta)
+        or estimates.options.uses_information
+        or fit.only_errors
+    ):
+        return None
+    sizes = np.abs(fit.estimate.moments.totals()[:, 1:] @ fit.problem.space.basis).max(axis=1)
+    if not (lone := np.flatnonzero(np.sqrt(fit.concentration.squares) < _NO_VARIANCE * sizes)).size:
+        return None
+    text = (
+        f"{listing((fit.system.labels[j].variable for j in lone), 4)}: each rests on one unit or "
+        "cluster, so its own standard error is too small. The other errors are not affected."
+    )
+    return Note("lone groups", text)
+
+
+def negative_feedback(estimates: Estimates, fit: MomentFit) -> Note | None:
+    lags = feedback_by_lag(estimates.coefficients, estimates.theta)
+    if fit.problem.space.linear or min(lags.values(), default=0.0) >= 0:
+        return None
+    text = (
+        "The estimated feedback is negative, so the model can predict a negative count after a "
+        "large one. If it is far from zero, the model or its moments are wrong."
+    )
+    return Note("negative feedback", text)
+
+
+def far_from_two_steps(estimates: Estimates, fit: MomentFit) -> Note | None:
+    if (other := fit.estimate.two_step) is None:
+        return None
+    other = fit.problem.space.to_public(other)
+    with np.errstate(all="ignore"):
+        gaps = np.nan_to_num(np.abs(estimates.theta - other) / np.sqrt(estimates.cov.diagonal()))
+    if gaps[j := int(np.argmax(gaps))] < 3:
+        return None
+    text = (
+        f"Two-step GMM puts {estimates.names[j]} at {other[j]:.3g}, {gaps[j]:.1f} standard errors "
+        "from this estimate. The two use the same moments, so neither's errors should be believed."
+    )
+    return Note("far from two steps", text)
+
+
+def units_of_y(estimates: Estimates, fit: MomentFit) -> Note | None:
+    squared = {"P", "E", "H"} & {label.residual for label in fit.system.labels}
+    if not squared or estimates.options.first_weight == "scaled":
+        return None
+    text = (
+        f"The residual {listing(sorted(squared))} is quadratic in the outcome and the main one is "
+        "linear, so this estimate depends on the outcome's units. first_weight='scaled' removes "
+        "that."
+    )
+    return Note("units of y", text)
 
 
 _EVEN_AFTER_FAILURE = (few_groups, more_moments_than_groups)
@@ -121,4 +203,8 @@ MOMENT_CHECKS: tuple[Check, ...] = (
     dispersion_at_bound,
     negative_dispersion,
     rival_minimum,
+    lone_groups,
+    negative_feedback,
+    far_from_two_steps,
+    units_of_y,
 )

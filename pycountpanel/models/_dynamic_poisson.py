@@ -13,14 +13,14 @@ from pycountpanel._types import Floats, Mask
 from pycountpanel.formula._parse import parse_instruments
 from pycountpanel.formula._tokens import quote
 from pycountpanel.models._dynamic_instruments import Entry, Supply, own_entries, regressor_entries
-from pycountpanel.models._feedback import feedback_inputs, feedback_parameters, screened
+from pycountpanel.models._feedback import feedback_inputs, feedback_parameters
 from pycountpanel.models._means import FeedbackMean
 from pycountpanel.models._model import MomentModel
 from pycountpanel.models._panel import check_counts, read_panel
 from pycountpanel.models._pilot import centre_of, fit_pilot
 from pycountpanel.models._recipe import Recipe, ResidualKind
 from pycountpanel.models._roles import Roles, in_words, read_roles
-from pycountpanel.models._sample import Sample, select_rows
+from pycountpanel.models._sample import Sample, select_rows, without_separated
 from pycountpanel.moments._assembly import Equation
 from pycountpanel.moments._differenced import wooldridge
 from pycountpanel.moments._forward import forward_deviations
@@ -47,6 +47,7 @@ class DynamicPoisson(MomentModel):
     extra_instruments: outside instruments, such as "tax + lag(tax, 1)". Each must be unrelated to
         the shocks of its own row and of later ones.
     time_effects: estimate each period's level, from that of the first period used.
+    weights: a column of weights, constant within each unit.
     """
 
     def __init__(
@@ -60,6 +61,7 @@ class DynamicPoisson(MomentModel):
         endogenous: Names = None,
         extra_instruments: Names = None,
         time_effects: bool = False,
+        weights: str | None = None,
     ) -> None:
         super().__init__(_recipe, formula, data, DynamicPoissonSpec.of(locals()))
 
@@ -69,17 +71,21 @@ def _recipe(formula: str, data: Any, spec: DynamicPoissonSpec, notes: Notes) -> 
     check_counts(panel)
     whole = select_rows(panel, unit_effect=True, feedback=spec.feedback)
     roles = read_roles(whole, spec)
+    for column in whole.x.regressors:
+        roles.of(column.name, column.uses)  # refuses a term that has no role, before any is dropped
+    whole = without_separated(whole, spec.time_effects, notes)
     sample, active = _estimable(whole, spec, notes)
     parameters, x = feedback_parameters(sample, notes), sample.x
     offsets = [single_column(term, panel.evaluator) for term in x.part.offsets]
     terms = [(column, roles.of(column.name, column.uses)) for column in (*x.regressors, *offsets)]
-    pilot, time_effects = fit_pilot(sample, terms, active, notes)
+    y = whole.outcome_in_use
+    pilot, time_effects = fit_pilot(sample, terms, y, active, notes)
 
     rows = rows_with_company(panel.table, sample.usable, forward=True)
     lags = tuple(lag.values for lag in sample.lags)
     with np.errstate(all="ignore"):  # rows without a residual may lack anything
         working, outlook = calibrated(
-            WorkingModel(panel.table, panel.y.values, lags, sample.usable, pilot), rows
+            WorkingModel(panel.table, y, lags, sample.usable, pilot), rows
         )
     outside = _outside(sample, spec, roles, active, rows, notes)
     instruments, inputs = (
@@ -124,7 +130,7 @@ def _estimable(whole: Sample, spec: DynamicPoissonSpec, notes: Notes) -> tuple[S
     sample, rows = whole.without("in units that are always zero", idle), paired & active
     if spec.time_effects:
         sample = sample.with_parts(sample.x.with_time_effects(rows, paired=False, cumulative=False))
-    sample = screened(sample, Variation.within_units(table, rows), rows, notes)
+    sample = sample.with_parts(sample.x.screened(Variation.within_units(table, rows), notes))
     return sample.with_parts(sample.x.demeaned(rows)), active
 
 
@@ -187,7 +193,9 @@ class _Instruments:
     def given_to(self, equation: Equation, lags: int = 1, more: Sequence[Entry] = ()) -> Equation:
         sample, working = self.sample, self.working
         order = len(sample.lags) and len(sample.lags) + lags - 1
-        deeper = [sample.table.shift(working.y, j + 1) for j in range(len(sample.lags), order)]
+        deeper = [
+            sample.table.shift(sample.y.values, j + 1) for j in range(len(sample.lags), order)
+        ]
         # Each instrument adds bias, which in a small sample costs more coverage than it is worth.
         exogenous = all(driver.role == Role.EXOGENOUS for driver in self._regressors.values())
         lean = int(np.count_nonzero(equation.rows)) < _FEW_ROWS and not exogenous

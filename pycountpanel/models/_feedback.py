@@ -7,14 +7,16 @@ import numpy as np
 from pycountpanel._errors import AssumptionWarning, DataError
 from pycountpanel._findings import Notes
 from pycountpanel._types import Mask
+from pycountpanel.models._linear_part import Block
 from pycountpanel.models._recipe import Parameters, parameters_of
 from pycountpanel.models._sample import Sample
 from pycountpanel.moments._inputs import Inputs, LinearInput
-from pycountpanel.panel._screening import Variation, warn_of_separation
 from pycountpanel.results._record import Coefficient
 
 
-def without_idle_units(sample: Sample, rows: Mask) -> tuple[Mask, dict[str, str]]:
+def without_idle_units(
+    sample: Sample, rows: Mask, *, harmless: bool
+) -> tuple[Mask, dict[str, str]]:
     """Leave out the units whose outcome is always zero: their residuals are zero too."""
     table, positive = sample.table, sample.y.values > 0
     active = table.units_with(positive if sample.lags else positive & sample.usable)
@@ -22,21 +24,21 @@ def without_idle_units(sample: Sample, rows: Mask) -> tuple[Mask, dict[str, str]
         return rows, {}
     if not (rows := rows & active[table.unit]).any():
         raise DataError(f"The outcome {sample.y.name} is zero in every row that can be used.")
-    return rows, {"Always zero": f"{idle:,} of the units; they are counted, but add nothing"}
-
-
-def screened(sample: Sample, variation: Variation, informative: Mask, notes: Notes) -> Sample:
-    x = sample.x.screened(variation, notes)
-    warn_of_separation(x.columns, sample.y, informative, notes)
-    return sample.with_parts(x)
+    effect = "they are counted, but add nothing"
+    if not harmless:
+        effect = (
+            "their residuals are zero, but they enter the first step's weight and the means of "
+            "x, so the estimates change without them"
+        )
+    return rows, {"Always zero": f"{idle:,} of the units; {effect}"}
 
 
 def feedback_parameters(
     sample: Sample, notes: Notes, more: Sequence[Coefficient] = ()
 ) -> Parameters:
     gammas = [Coefficient(c.name, "feedback", sample.y.name, c.source[1]) for c in sample.lags]
-    betas = sample.x.coefficients("exponent"), sample.x.basis()
-    return parameters_of(notes, (gammas, np.eye(len(gammas))), betas, (more, np.eye(len(more))))
+    betas = sample.x.block(sample.x.coefficients("exponent"))
+    return parameters_of(notes, Block.plain(gammas), betas, Block.plain(more))
 
 
 def feedback_inputs(sample: Sample, parameters: Parameters, **more: LinearInput) -> Inputs:
@@ -55,6 +57,6 @@ def warn_if_outcome_in_regressors(sample: Sample, assumer: str, notes: Notes) ->
         notes.add(
             "assumption",
             f"A regressor is a function of {sample.y.name}, so it is not strictly exogenous, as "
-            f"{assumer} assumes. Use CountPanel with moments='qd'.",
+            f"{assumer} assumes. Use DynamicPoisson.",
             AssumptionWarning,
         )

@@ -15,7 +15,7 @@ from pycountpanel.models._means import ZipMean
 from pycountpanel.models._model import MomentModel
 from pycountpanel.models._panel import check_counts, read_panel
 from pycountpanel.models._recipe import DIFFERENCED, Parameters, Recipe
-from pycountpanel.models._sample import Sample, select_rows
+from pycountpanel.models._sample import Sample, select_rows, without_separated
 from pycountpanel.models._starts import rough_slopes
 from pycountpanel.models._zip_parts import screened_parts
 from pycountpanel.moments._inputs import Inputs, LinearInput
@@ -41,6 +41,7 @@ class FixedEffectsZIP(MomentModel):
     constant: add a constant per period to the instruments of phi or psi.
     time_effects: estimate each period's change: in both parts, or for phi and psi in the count
         part.
+    weights: a column of weights, constant within each unit.
     """
 
     def __init__(
@@ -55,6 +56,7 @@ class FixedEffectsZIP(MomentModel):
         collapse: bool = False,
         time_effects: bool = False,
         pairs: str = "adjacent",
+        weights: str | None = None,
     ) -> None:
         super().__init__(_recipe, formula, data, FixedEffectsZIPSpec.of(locals()))
 
@@ -63,6 +65,7 @@ def _recipe(formula: str, data: Any, spec: FixedEffectsZIPSpec, notes: Notes) ->
     panel = read_panel(formula, data, spec, notes, needs_index=True, parts=2)
     check_counts(panel, "FixedEffectsZIP")
     sample = select_rows(panel, unit_effect=True, zero_part=True)
+    sample = without_separated(sample, spec.time_effects, notes)
     if spec.moments == "conditional":
         return conditional_recipe(sample, spec, notes)
     informative, facts = _informative_pairs(sample)
@@ -71,8 +74,7 @@ def _recipe(formula: str, data: Any, spec: FixedEffectsZIPSpec, notes: Notes) ->
         sample = sample.with_parts(x, sample.parts[1])
         facts["Time effects"] = "in the count part; each is the change from the period before"
     variation = Variation.between_periods(informative)
-    touched = informative | np.append(informative[1:], False)
-    sample, parameters = screened_parts(sample, variation, touched, notes)
+    sample, parameters = screened_parts(sample, variation, notes)
     (x, w), usable = sample.parts, sample.usable
     by_name = {
         "y": LinearInput(panel.y.values, present=usable),

@@ -10,6 +10,7 @@ from pycountpanel._findings import Notes
 from pycountpanel._types import Mask
 from pycountpanel.formula._parse import parse_instruments
 from pycountpanel.models._panel import Panel
+from pycountpanel.panel._conditioning import conditioned
 from pycountpanel.panel._instruments import Instrument, constant, evaluate, warn_of_plm_spelling
 from pycountpanel.panel._table import Table
 from pycountpanel.specs._models import SequentialSpec
@@ -21,10 +22,23 @@ def listed_instruments(
     if text is None:
         return None
     part = parse_instruments(text, panel.table.names)
-    if part.sequential and panel.table.index is None:
+    if part.sequential and not panel.table.has_periods:
         raise SpecificationError("gmm() instruments need a panel. Give index=(unit, period).")
     warn_of_plm_spelling(part, panel.y, panel.table, notes)
     return evaluate(part, panel.evaluator, collapse=collapse)
+
+
+def well_conditioned(
+    listed: list[Instrument], rows: Mask, *, unit_effect: bool
+) -> list[Instrument]:
+    """Restate plain instruments such as year^3. Together they still span the same moments."""
+    plain = [one for one in listed if not one.by_period and (one.low, one.high) == (0, 0)]
+    plain = [one for one in plain if not np.isnan(one.column.values[rows]).any()]
+    columns = conditioned(
+        [one.column for one in plain], rows, unit_effect=unit_effect, has_base=True
+    )[0]
+    better = {one.column: Instrument(column) for one, column in zip(plain, columns)}
+    return [better.get(one.column, one) if one in plain else one for one in listed]
 
 
 def period_constants(table: Table, spec: SequentialSpec, notes: Notes) -> list[Instrument]:

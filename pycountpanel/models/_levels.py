@@ -8,13 +8,13 @@ import numpy as np
 from pycountpanel._findings import Notes
 from pycountpanel._types import Floats
 from pycountpanel.formula._parse import parse_instruments
-from pycountpanel.models._feedback import feedback_inputs, feedback_parameters, screened
-from pycountpanel.models._instrument_list import listed_instruments
+from pycountpanel.models._feedback import feedback_inputs, feedback_parameters
+from pycountpanel.models._instrument_list import listed_instruments, well_conditioned
 from pycountpanel.models._means import FeedbackMean
 from pycountpanel.models._model import MomentModel
 from pycountpanel.models._panel import check_counts, read_panel
 from pycountpanel.models._recipe import Recipe
-from pycountpanel.models._sample import Sample, select_rows
+from pycountpanel.models._sample import Sample, select_rows, without_separated
 from pycountpanel.models._starts import constant_mean, poisson_start
 from pycountpanel.moments._levels import additive, multiplicative
 from pycountpanel.panel._instruments import Instrument, constant, near_zero
@@ -31,6 +31,7 @@ class IVPoisson(MomentModel):
     instruments: the whole list. A constant is included unless the list has `- 1`.
     errors: "additive" for u - mu, or "multiplicative" for u / mu - 1.
     burn_in: each unit's first periods, which then supply only lags and instruments.
+    weights: a column of weights.
     """
 
     def __init__(
@@ -44,12 +45,13 @@ class IVPoisson(MomentModel):
         errors: str = "additive",
         time_effects: bool = False,
         burn_in: int = 0,
+        weights: str | None = None,
     ) -> None:
         super().__init__(_recipe, formula, data, IVPoissonSpec.of(locals()))
 
 
 def _recipe(formula: str, data: Any, spec: IVPoissonSpec, notes: Notes) -> Recipe:
-    panel = read_panel(formula, data, spec, notes, needs_index=False)
+    panel = read_panel(formula, data, spec, notes, needs_index=False, by_row=True)
     check_counts(panel)
     sample = select_rows(
         panel,
@@ -69,17 +71,20 @@ def levels_recipe(
     text: str | None = None,
 ) -> Recipe:
     """`text` is the list of instruments."""
-    table, usable = sample.table, sample.require(sample.usable, 1)
+    sample.require(sample.usable, 1)
+    sample = without_separated(sample, time_effects, notes)
+    table, usable = sample.table, sample.usable
     if time_effects:
         sample = sample.with_parts(
             sample.x.with_time_effects(usable, paired=False, cumulative=False)
         )
-    sample = screened(sample, Variation(np.flatnonzero(usable)), usable, notes)
+    sample = sample.with_parts(sample.x.screened(Variation(np.flatnonzero(usable)), notes))
     parameters, x = feedback_parameters(sample, notes), sample.x
     listed = listed_instruments(sample.panel, text, notes)
     own = [Instrument(c) for c in (*sample.lags, *x.regressors)] if listed is None else listed
     has_constant = (x.part if text is None else parse_instruments(text, table.names)).intercept
     if has_constant:
+        own = own if listed is None else well_conditioned(own, usable, unit_effect=False)
         own = [constant(table, by_period=False), *(near_zero(z, usable) for z in own)]
     instruments = own + [Instrument(column) for column in x.time_columns]
     residual = additive if errors == "additive" else multiplicative
@@ -91,6 +96,8 @@ def levels_recipe(
         mean=FeedbackMean(sample, has_unit_effect=False),
         equations=[feedback_inputs(sample, parameters).equation(errors, residual, instruments)],
         listed=listed,
+        rows_stand_alone=True,
+        is_poisson=errors == "additive" and listed is None and not sample.lags,
         in_r={"moments": errors, "constant": has_constant},
     )
 

@@ -1,8 +1,9 @@
 """The right side of a formula as one linear index: regressors, time effects and an offset."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,13 +14,28 @@ from pycountpanel._types import Floats, Ints, Mask
 from pycountpanel.formula._expression import Uses
 from pycountpanel.formula._terms import Part
 from pycountpanel.moments._inputs import LinearInput
+from pycountpanel.panel._conditioning import Restatement, conditioned
 from pycountpanel.panel._design import Column, columns_of, single_column
 from pycountpanel.panel._evaluator import Evaluator
+from pycountpanel.panel._instruments import mean_of
 from pycountpanel.panel._limits import check_memory
 from pycountpanel.panel._new_rows import Rows
 from pycountpanel.panel._screening import INTERCEPT, Variation, screen
+from pycountpanel.panel._separation import Separator
 from pycountpanel.panel._table import Table
 from pycountpanel.results._record import Coefficient
+
+
+class Block(NamedTuple):
+    """Some coefficients, the basis in which to search for them, and their `Space.public`."""
+
+    coefficients: Sequence[Coefficient]
+    basis: Floats
+    to_public: Floats | None = None
+
+    @classmethod
+    def plain(cls, coefficients: Sequence[Coefficient]) -> "Block":
+        return cls(coefficients, np.eye(len(coefficients)))
 
 
 @dataclass(frozen=True)
@@ -58,6 +74,11 @@ class LinearPart:
     present: Mask
     # Regressors that no formula made: a value for each unit, by name.
     per_unit: Mapping[str, Floats]
+    unit_effect: bool
+    # The regressors that were restated for precision.
+    restated: Mapping[Column, Restatement]
+    # Tells the rows whose outcome is certain to be zero.
+    separator: Separator | None = None
     time: TimeEffects | None = None
     time_columns: tuple[Column, ...] = ()
     # Mean cross-products of `columns`, once they are screened.
@@ -77,7 +98,8 @@ class LinearPart:
     @property
     def needs(self) -> Uses:
         """What a prediction reads."""
-        uses = [column.uses for column in self.columns] + [t.uses for t in self.part.offsets]
+        columns = [*self.columns, *(self.separator.columns if self.separator else ())]
+        uses = [column.uses for column in columns] + [t.uses for t in self.part.offsets]
         return frozenset().union(*uses)
 
     def with_time_effects(self, rows: Mask, *, paired: bool, cumulative: bool) -> "LinearPart":
@@ -112,15 +134,14 @@ class LinearPart:
             gram=gram[order][:, order],
         )
 
-    def demeaned(self, rows: Mask | None = None) -> "LinearPart":
+    def demeaned(self, rows: Mask | None = None, weights: Floats | None = None) -> "LinearPart":
         """Take the index from its mean over `rows`, or over the whole table."""
-        means = [
-            np.nanmean(c.values) if rows is None else c.values.mean(where=rows)
-            for c in self.columns
-        ]
-        centre, offset = np.array(means), self.offset
+        centre, offset = (
+            np.array([mean_of(c.values, rows, weights) for c in self.columns]),
+            self.offset,
+        )
         if not isinstance(offset, float):
-            offset = offset[self.present if rows is None else rows].mean()
+            offset = mean_of(offset, self.present if rows is None else rows, weights)
         return replace(self, centre=centre, offset_centre=float(offset))
 
     def emptied(self) -> "LinearPart":
@@ -128,6 +149,31 @@ class LinearPart:
 
     def basis(self) -> Floats:
         return whitening_basis(self.gram)
+
+    @property
+    def as_written(self) -> tuple[Column, ...]:
+        """The regressors of the formula's own coefficients."""
+        return tuple(
+            self.restated[c].original if c in self.restated else c for c in self.regressors
+        )
+
+    def block(self, coefficients: Sequence[Coefficient], scale: float = 1.0) -> Block:
+        if not (restated := [column for column in self.regressors if column in self.restated]):
+            return Block(coefficients, self.basis() * scale)
+        place = {c: j for j, c in enumerate((*self.intercept, *self.as_written))}
+        public = np.eye(len(self.columns))
+        for how in (self.restated[column] for column in restated):
+            taken = [*zip(self.intercept, [how.constant]), *zip(how.earlier, how.multiples)]
+            for earlier, multiple in taken:
+                # One that was dropped is absorbed by the effects, or repeats a column before it.
+                if earlier in place:
+                    public[place[earlier], place[how.original]] = -multiple
+        return Block(coefficients, self.basis() * scale, public)
+
+    def _on_new_rows(self, column: Column, evaluator: Evaluator) -> Floats:
+        if (how := self.restated.get(column)) is None:
+            return column.on(evaluator)
+        return how.of(column.on(evaluator), [earlier.on(evaluator) for earlier in how.earlier])
 
     def input(self, first: int, present: Mask, *, differenced: bool = False) -> LinearInput:
         """The index, for coefficients that start at the position `first`."""
@@ -140,7 +186,7 @@ class LinearPart:
         roles += ["time"] * len(self.time_columns)
         return [
             Coefficient(prefix + c.name, own, c.source[0].name, c.source[1])
-            for c, own in zip(self.columns, roles)
+            for c, own in zip((*self.intercept, *self.as_written, *self.time_columns), roles)
         ]
 
     def index(self, rows: Rows, coefficients: Floats) -> Floats:
@@ -153,7 +199,8 @@ class LinearPart:
                 period = self.time.capped(period)
                 made |= {column.name: column.values for column in self.time.dummies(period)}
             values = [
-                c.on(rows.evaluator) if c.pieces else made.get(c.name, 1.0) for c in self.columns
+                self._on_new_rows(c, rows.evaluator) if c.pieces else made.get(c.name, 1.0)
+                for c in self.columns
             ]
             offset = _offset(self.part, rows.evaluator)
         index = np.zeros(len(period)) + offset - self.offset_centre
@@ -162,6 +209,14 @@ class LinearPart:
         if self.centre is not None:
             index -= self.centre @ coefficients
         return np.where(np.isin(period, self.time.covered), index, np.nan) if self.time else index
+
+    def exponent(self, rows: Rows, coefficients: Floats) -> Floats:
+        """The index, which is infinite where the regressors separate the zeros."""
+        index = self.index(rows, coefficients)
+        if self.separator is None:
+            return index
+        z = self.separator.on(rows)
+        return np.where(z < -1e-3, -np.inf, np.where(z < 1e-3, index, np.nan))
 
 
 def read_part(
@@ -178,7 +233,21 @@ def read_part(
             )
         present &= ~missing
     constant = (Column(INTERCEPT, np.ones(table.n_rows)),) if has_base and not unit_effect else ()
-    return LinearPart(part, table, constant, has_base, tuple(regressors), offset, present, per_unit)
+    regressors, restated = conditioned(
+        regressors, present, unit_effect=unit_effect, has_base=has_base
+    )
+    return LinearPart(
+        part,
+        table,
+        constant,
+        has_base,
+        tuple(regressors),
+        offset,
+        present,
+        per_unit,
+        unit_effect,
+        restated,
+    )
 
 
 def _offset(part: Part, evaluator: Evaluator) -> Floats | float:

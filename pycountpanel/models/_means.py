@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit
 
-from pycountpanel._types import Floats
+from pycountpanel._errors import SpecificationError
+from pycountpanel._types import Floats, Mask
 from pycountpanel.models._sample import Sample
 from pycountpanel.panel._new_rows import Rows
 
@@ -27,6 +28,25 @@ class Mean(ABC):
     @abstractmethod
     def response(self, theta: Floats, rows: Rows) -> Floats: ...
 
+    @abstractmethod
+    def link(self, theta: Floats, rows: Rows) -> Floats:
+        """The linear index, with the unit's effect."""
+
+    def count(self, theta: Floats, rows: Rows) -> Floats:
+        raise SpecificationError("kind='count' and kind='zero' need a zero-inflated model.")
+
+    def zero(self, theta: Floats, rows: Rows) -> Floats:
+        return self.count(theta, rows)
+
+    def variance(self, theta: Floats, rows: Rows) -> Floats:
+        """What the model's own distribution implies."""
+        raise SpecificationError("Pearson residuals need a model for counts. Use `resid`.")
+
+    def _unit_totals(self, values: Floats, rows: Mask) -> Floats:
+        weights = self.sample.panel.weights
+        own = values if weights is None else values * weights
+        return self.sample.table.unit_sums(np.where(rows, own, 0.0))
+
 
 class FeedbackMean(Mean):
     """sum_j gamma_j y_{t-j} + phi exp(x_t'b)."""
@@ -37,13 +57,20 @@ class FeedbackMean(Mean):
         feedback = np.zeros(table.n_rows)
         for lag, gamma in enumerate(theta[:order], 1):
             feedback += gamma * table.shift(y, lag)
-        return feedback, np.exp(sample.x.index(rows, theta[order:][: len(sample.x.columns)]))
+        return feedback, np.exp(sample.x.exponent(rows, theta[order:][: len(sample.x.columns)]))
 
     def effects(self, theta: Floats) -> Floats:
         sample, (feedback, mu) = self.sample, self._feedback_and_mu(theta, self.fitted)
         rows = sample.usable & ~np.isnan(mu)
-        u, mu = (np.where(rows, values, 0.0) for values in (sample.y.values - feedback, mu))
-        return np.maximum(sample.table.unit_sums(u) / sample.table.unit_sums(mu), 0.0)
+        u = sample.y.values - feedback
+        return np.maximum(self._unit_totals(u, rows) / self._unit_totals(mu, rows), 0.0)
+
+    def link(self, theta: Floats, rows: Rows) -> Floats:
+        mu = self._feedback_and_mu(theta, rows)[1]
+        return np.log(rows.of_units(self.effects(theta)) * mu if self.has_unit_effect else mu)
+
+    def variance(self, theta: Floats, rows: Rows) -> Floats:
+        return self.response(theta, rows)
 
     def response(self, theta: Floats, rows: Rows) -> Floats:
         feedback, mu = self._feedback_and_mu(theta, rows)
@@ -60,6 +87,8 @@ class LinearMean(Mean):
     def response(self, theta: Floats, rows: Rows) -> Floats:
         return self.sample.x.index(rows, theta) + rows.of_units(self.effects(theta))
 
+    link = response
+
 
 class ZipMean(Mean):
     """(1 - the chance of an excess zero) times the Poisson mean."""
@@ -68,7 +97,9 @@ class ZipMean(Mean):
         x, w = self.sample.parts
         beta, delta = np.split(theta, [len(x.columns)])
         level = np.nanmean(x.index(self.fitted, beta)) if self.has_unit_effect else 0.0
-        return np.exp(x.index(rows, beta) - level), w.index(rows, delta)
+        logit = w.exponent(rows, delta)
+        # In the zero part, a separated row is certain to be an excess zero.
+        return np.exp(x.exponent(rows, beta) - level), np.where(np.isinf(logit), np.inf, logit)
 
     def _zero_share(self, theta: Floats) -> tuple[float, Floats]:
         """A common logit intercept that matches the share of zeros, and the units' count effects.
@@ -96,9 +127,27 @@ class ZipMean(Mean):
     def effects(self, theta: Floats) -> Floats:
         return self._zero_share(theta)[1]
 
-    def response(self, theta: Floats, rows: Rows) -> Floats:
+    def _parts(self, theta: Floats, rows: Rows) -> tuple[Floats, Floats]:
+        """The Poisson mean, and the log odds of an excess zero."""
         mu, logit = self._mu_and_logit(theta, rows)
         if self.has_unit_effect:
             intercept, effects = self._zero_share(theta)
             mu, logit = rows.of_units(effects) * mu, logit + intercept
+        return mu, logit
+
+    def response(self, theta: Floats, rows: Rows) -> Floats:
+        mu, logit = self._parts(theta, rows)
         return expit(-logit) * mu
+
+    def count(self, theta: Floats, rows: Rows) -> Floats:
+        return self._parts(theta, rows)[0]
+
+    def zero(self, theta: Floats, rows: Rows) -> Floats:
+        return expit(self._parts(theta, rows)[1])
+
+    def link(self, theta: Floats, rows: Rows) -> Floats:
+        return np.log(self.count(theta, rows))
+
+    def variance(self, theta: Floats, rows: Rows) -> Floats:
+        mu, logit = self._parts(theta, rows)
+        return expit(-logit) * mu * (1.0 + expit(logit) * mu)

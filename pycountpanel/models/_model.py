@@ -4,8 +4,9 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numpy as np
+import pandas as pd
 
-from pycountpanel._errors import SpecificationError, listing
+from pycountpanel._errors import SpecificationError, check_count, listing
 from pycountpanel._findings import Notes
 from pycountpanel._types import Floats
 from pycountpanel.models._prepared import Prepared
@@ -16,7 +17,7 @@ from pycountpanel.moments._system import Evaluation
 from pycountpanel.results._positions import Values, positions
 from pycountpanel.results._result import Result
 from pycountpanel.specs._fit import FitSpec
-from pycountpanel.specs._models import ModelSpec
+from pycountpanel.specs._models import ModelSpec, Names
 
 _Spec = TypeVar("_Spec", bound=ModelSpec)
 
@@ -54,7 +55,8 @@ class MomentModel(Model):
         names = self.param_names
         if len(given := positions(theta, names, "theta")) < len(names):
             raise SpecificationError(f"theta needs a value for each of {listing(names)}.")
-        return self._moments.assembled.system.at(np.array([given[j] for j in range(len(given))]))
+        public = np.array([given[j] for j in range(len(given))])
+        return self._moments.assembled.system.at(self._moments.space.from_public(public))
 
     def moments(self, theta: Values) -> Floats:
         """Units by moments. The units are those with a residual, in sorted order."""
@@ -62,7 +64,8 @@ class MomentModel(Model):
 
     def jacobian(self, theta: Values) -> Floats:
         """Moments by parameters: the derivative of the mean of `moments` over units."""
-        return self._evaluate(theta).totals()[:, 1:] / len(self._moments.assembled.units)
+        inner = self._evaluate(theta).totals()[:, 1:] / len(self._moments.assembled.units)
+        return inner @ self._moments.space.from_public(np.eye(inner.shape[1]))
 
     def fit(
         self,
@@ -70,18 +73,42 @@ class MomentModel(Model):
         *,
         vcov: str = "robust",
         first_weight: str = "instruments",
-        cluster: str | None = None,
+        cluster: Names = None,
         start: Values | None = None,
         engine: str = "python",
+        small_sample: bool = False,
     ) -> Result:
         """Estimate the model.
 
         method: "onestep", "twostep", "iterated", "cue", "el" or "et".
         vcov: "robust" is clustered by unit, with Windmeijer's correction after two steps;
-            "classical" is the papers' formula; "clustered" is the uncorrected sandwich of Stata.
-        first_weight: "instruments" for the inverse of Z'Z, or "identity".
-        cluster: a column that nests the units. It enters the weight as well as the errors.
+            "classical" is the papers' formula; "clustered" is the uncorrected sandwich of Stata;
+            "ml" is the inverse information, for plain Poisson fits.
+        first_weight: "instruments" for the inverse of Z'Z; "scaled" for the same with each residual
+            in units of its own size; or "identity".
+        cluster: a column, or a list of two. One that nests the units enters the weight as well.
         start: a sequence, or a mapping by name. By default several starts are tried.
         engine: "r" has R's gmm package do the fit.
+        small_sample: multiply the variances by G / (G - 1), for G clusters.
         """
         return self._moments.fit(FitSpec.of(locals()))
+
+    def search(
+        self,
+        method: str = "twostep",
+        starts: int = 50,
+        seed: int = 0,
+        *,
+        first_weight: str = "instruments",
+        cluster: Names = None,
+    ) -> pd.DataFrame:
+        """Fit from many scattered starts, and list the distinct minima, the lowest first.
+
+        Two-step and iterated GMM are ranked by their first step, whose weight is the same for all.
+        `dominated` marks a minimum where a few units dominate the moments, which is no evidence
+        for it. `starts` counts the starts that reached it, and `default` marks that of `fit`.
+        """
+        check_count("starts", starts, 1)
+        check_count("seed", seed)
+        options = FitSpec(method, "robust", cluster, None, "python", first_weight)
+        return self._moments.search(options, starts, seed)

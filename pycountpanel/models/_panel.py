@@ -7,13 +7,14 @@ import numpy as np
 
 from pycountpanel._errors import DataError, DataWarning
 from pycountpanel._findings import Notes
+from pycountpanel._types import Floats
 from pycountpanel.formula._expression import Uses
 from pycountpanel.formula._parse import parse_formula, too_many_parts
 from pycountpanel.formula._terms import Formula
 from pycountpanel.panel._design import Column, single_column
 from pycountpanel.panel._evaluator import Evaluator
 from pycountpanel.panel._table import Table
-from pycountpanel.specs._models import ModelSpec
+from pycountpanel.specs._models import ModelSpec, as_names
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,8 @@ class Panel:
     evaluator: Evaluator
     formula: Formula
     y: Column
+    # NaN where it is missing; None without weights.
+    weights: Floats | None
 
     @property
     def table(self) -> Table:
@@ -31,10 +34,19 @@ class Panel:
 
 
 def read_panel(
-    formula: str, data: Any, spec: ModelSpec, notes: Notes, *, needs_index: bool, parts: int = 1
+    formula: str,
+    data: Any,
+    spec: ModelSpec,
+    notes: Notes,
+    *,
+    needs_index: bool,
+    parts: int = 1,
+    by_row: bool = False,
 ) -> Panel:
-    table = Table(data, spec.index, needs_index=needs_index)
-    parsed, evaluator = parse_formula(formula, table.names, table.index or ()), Evaluator(table)
+    """`by_row` is for models that do not compare periods: each row can have a weight of its own."""
+    table = Table(data, spec.index, needs_index=needs_index, unit_alone=by_row)
+    reserved = (*(table.index or ()), *as_names(spec.weights))
+    parsed, evaluator = parse_formula(formula, table.names, reserved), Evaluator(table)
     if len(parsed.parts) > parts:
         raise too_many_parts(formula)
     y = single_column(parsed.outcome, evaluator)
@@ -42,7 +54,21 @@ def read_panel(
         raise DataError(f"The outcome {y.name} is missing in every row.")
     for doubt in table.doubts() if table.index else ():
         notes.add("doubtful keys", doubt, DataWarning)
-    return Panel(evaluator, parsed, y)
+    weights = None if spec.weights is None else _read_weights(table, spec.weights, by_row)
+    return Panel(evaluator, parsed, y, weights)
+
+
+def _read_weights(table: Table, name: str, by_row: bool) -> Floats:
+    weights = table.numbers(name)
+    table.refuse(weights < 0, f"The weight {name}", "is negative", "Correct it.")
+    if not by_row:
+        table.refuse(
+            weights < np.fmax.reduceat(weights, table.unit_starts[:-1])[table.unit],
+            f"The weight {name}",
+            "changes within a unit",
+            "This model compares a unit's periods, so a unit needs one weight.",
+        )
+    return weights
 
 
 def check_counts(panel: Panel, whole_for: str | None = None) -> None:

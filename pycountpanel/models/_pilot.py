@@ -31,11 +31,11 @@ def centre_of(values: Floats, table: Table, rows: Mask, *, by_period: bool) -> F
 
 
 def fit_pilot(
-    sample: Sample, terms: Sequence[tuple[Column, Role]], active: Mask, notes: Notes
+    sample: Sample, terms: Sequence[tuple[Column, Role]], y: Floats, active: Mask, notes: Notes
 ) -> tuple[Pilot, Floats]:
     """`terms` are the regressors, then the offsets. Also gives each period's time effect."""
     table, x, timed = sample.table, sample.x, sample.x.time is not None
-    slopes, effects = _static_fit(sample, active & x.present & ~np.isnan(sample.y.values), notes)
+    slopes, effects = _static_fit(sample, active & x.present & ~np.isnan(y), notes)
     slopes = np.append(slopes, np.ones(len(terms) - len(slopes)))
     drivers = tuple(
         Driver(column.values, role, centre_of(column.values, table, active, by_period=timed), slope)
@@ -43,7 +43,7 @@ def fit_pilot(
     )
     levels = effects + sum(driver.slope * driver.centre for driver in drivers)
     levels -= levels[table.period[sample.usable]].mean()
-    scale = count_scale(sample.y.values[active])
+    scale = count_scale(y[active])
     return Pilot(PILOT_FEEDBACK * bool(sample.lags), drivers, levels, scale), effects
 
 
@@ -51,6 +51,7 @@ def _static_fit(sample: Sample, usable: Mask, notes: Notes) -> tuple[Floats, Flo
     table, x = sample.table, sample.x
     slopes, effects = np.zeros(len(x.regressors)), np.zeros(table.n_periods)
     rows = rows_with_company(table, usable, forward=False)
+    x = replace(x, restated={})  # the pilot stays in the columns that are fitted
     if x.time:
         # The first periods, which the model uses only as lags, need effects here too.
         x = replace(x, centre=None).with_time_effects(rows, paired=False, cumulative=False)

@@ -13,13 +13,14 @@ from pycountpanel._findings import Failure, Notes
 from pycountpanel._types import Floats, Ints
 from pycountpanel.estimators._ml import LikelihoodEstimate, maximise
 from pycountpanel.inference._covariance import likelihood_covariance
+from pycountpanel.models._clusters import Clusters, read_clusters
 from pycountpanel.models._diagnostics import diagnose, few_groups
 from pycountpanel.models._means import ZipMean
 from pycountpanel.models._model import Model
 from pycountpanel.models._panel import check_counts, read_panel
 from pycountpanel.models._prepared import Prepared
 from pycountpanel.models._recipe import Parameters, Recipe
-from pycountpanel.models._sample import Sample, select_rows
+from pycountpanel.models._sample import Sample, select_rows, without_separated
 from pycountpanel.models._starts import fit_poisson, poisson_start
 from pycountpanel.models._zip_parts import screened_parts
 from pycountpanel.moments._likelihoods import ZipLikelihood
@@ -29,7 +30,7 @@ from pycountpanel.results._positions import Values
 from pycountpanel.results._record import Estimates
 from pycountpanel.results._result import Result
 from pycountpanel.specs._fit import FitSpec
-from pycountpanel.specs._models import Keys, ModelSpec
+from pycountpanel.specs._models import Keys, ModelSpec, Names
 
 _START_ROWS = 4000
 
@@ -38,12 +39,14 @@ class PooledZIP(Model):
     """Lambert's (1992) model, as pscl's `zeroinfl` fits it. The formula is `y ~ x | w`.
 
     x drives the Poisson mean, and w the log odds of an excess zero. Without `|`, both parts take x.
-    With `index`, robust errors are clustered by unit.
+    With `index`, robust errors are clustered by unit. `weights` names a column of weights.
     """
 
     _prepared: "PreparedZip"
 
-    def __init__(self, formula: str, data: Any, *, index: Keys = None) -> None:
+    def __init__(
+        self, formula: str, data: Any, *, index: Keys = None, weights: str | None = None
+    ) -> None:
         spec, notes = ModelSpec.of(locals()), Notes()
         recipe = _recipe(formula, data, spec, notes)
         rows = recipe.sample.usable
@@ -55,31 +58,36 @@ class PooledZIP(Model):
         method: str = "ml",
         *,
         vcov: str = "robust",
-        cluster: str | None = None,
+        cluster: Names = None,
         start: Values | None = None,
         engine: str = "python",
+        small_sample: bool = False,
     ) -> Result:
         """Maximise the likelihood.
 
-        vcov: "robust" (or "clustered") is the sandwich, and "classical" the inverse information.
-        cluster: a column that nests the units, or any column in a cross-section.
+        vcov: "robust" (or "clustered") is the sandwich, and "ml" (or "classical") the inverse
+            information.
+        cluster: a column, or a list of two.
         engine: "r" has pscl do the fit.
+        small_sample: multiply the variances by G / (G - 1), for G clusters.
         """
         return self._prepared.fit(FitSpec.of(locals()))
 
 
 def _recipe(formula: str, data: Any, spec: ModelSpec, notes: Notes) -> Recipe:
-    panel = read_panel(formula, data, spec, notes, needs_index=False, parts=2)
+    panel = read_panel(formula, data, spec, notes, needs_index=False, parts=2, by_row=True)
     check_counts(panel, "PooledZIP")
     sample = select_rows(panel, unit_effect=False, zero_part=True)
-    rows = np.flatnonzero(sample.require(sample.usable, 1))
+    sample.require(sample.usable, 1)
+    sample = without_separated(sample, False, notes)
+    rows = np.flatnonzero(sample.usable)
     if (y := panel.y.values[rows]).all() or not y.any():
         raise DataError(
             f"{panel.y.name} has {'no' if y.all() else 'only'} zeros in the rows used, so a "
             "zero-inflated model cannot be estimated. For counts without excess zeros use "
             "IVPoisson."
         )
-    sample, parameters = screened_parts(sample, Variation(rows), sample.usable, notes)
+    sample, parameters = screened_parts(sample, Variation(rows), notes)
     return Recipe(
         title="Pooled zero-inflated Poisson",
         sample=sample,
@@ -93,7 +101,7 @@ def _likelihood(sample: Sample, rows: Ints) -> ZipLikelihood:
     expect_rows(len(rows))
     x, w = sample.parts
     eta, zeta = x.input(0, sample.usable), w.input(len(x.columns), sample.usable)
-    return ZipLikelihood(sample.y.values, rows, eta, zeta)
+    return ZipLikelihood(sample.y.values, rows, eta, zeta, sample.panel.weights)
 
 
 def _some(rows: Ints) -> Ints:
@@ -116,46 +124,44 @@ def _starts(sample: Sample, parameters: Parameters, rows: Ints) -> list[Floats]:
 
 @dataclass(frozen=True)
 class PreparedZip(Prepared):
-    likelihood: ZipLikelihood
+    whole: ZipLikelihood
 
     def fit(self, options: FitSpec) -> Result:
         options.check_for(likelihood=True)
         starts, options = self.starts(options)
-        groups, parameters, versions = self._groups(options), self.recipe.parameters, None
-        n_groups = int(groups[self.rows].max()) + 1
+        clusters, parameters = (
+            read_clusters(self.table, self.rows, options.cluster),
+            self.recipe.parameters,
+        )
+        versions, kind = None, "classical" if options.uses_information else "robust"
         if options.engine == "r":
             from pycountpanel.rengine._engine import fit_zip_in_r
 
-            found, cov, versions = fit_zip_in_r(self.request(), groups, options.vcov)
+            found, cov, versions = fit_zip_in_r(self.request(), clusters.codes, kind)
         else:
             for theta in starts:
-                if not (found := maximise(self.likelihood, parameters.space, theta)).failure:
+                if not (found := maximise(self.whole, parameters.space, theta)).failure:
                     break
-            cov = self._covariance(found, groups, n_groups, options.vcov)
+            cov = self._covariance(found, clusters if kind == "robust" else None)
         plain, outcome = self._poisson_suffices(found, cov), self.recipe.sample.y.name
         remark = f"{outcome} has no excess zeros: a Poisson model fits as well, so use IVPoisson"
         if plain and found.failure:
             words = f"the zero part runs off to infinity, because {remark}"
             found = replace(found, failure=Failure("infinite", words))
-        estimates = Estimates.of(found, parameters.coefficients, cov, options, n_groups)
+        estimates = Estimates.of(
+            found, parameters.coefficients, self.space, cov, options, clusters.count
+        )
         notes = diagnose(estimates, None, [few_groups])
         if plain and not found.failure:
             notes.add("no excess zeros", f"{remark}. The zero part cannot be trusted.", DataWarning)
         estimates = replace(estimates, notes=[*self.notes, *notes], loglik=found.loglik)
         return Result(Live(self, estimates, None, versions))
 
-    def _groups(self, options: FitSpec) -> Ints:
-        """Each row's unit, or its cluster."""
-        used = self.table.units_with(self.rows)
-        groups, clusters = np.cumsum(used) - 1, self.clusters(options.cluster, np.flatnonzero(used))
-        return (groups if clusters is None else clusters[groups])[self.table.unit]
-
-    def _covariance(self, found: LikelihoodEstimate, groups: Ints, count: int, vcov: str) -> Floats:
-        scores = None
-        if vcov != "classical" and not found.failure:
-            own, by_row = groups[self.likelihood.rows], self.likelihood.scores(found.theta)
-            scores = np.array([np.bincount(own, score, count) for score in by_row])
-        return likelihood_covariance(found.information, self.recipe.parameters.space.basis, scores)
+    def _covariance(self, found: LikelihoodEstimate, clusters: Clusters | None) -> Floats:
+        meat = None
+        if clusters and not found.failure:
+            meat = clusters.outer_product(self.whole.scores(found.theta), self.whole.rows)
+        return likelihood_covariance(found.information, self.space.basis, meat)
 
     def _poisson_suffices(self, found: LikelihoodEstimate, cov: Floats) -> bool:
         """Whether a likelihood-ratio test at 5% keeps the model without a zero part."""
@@ -169,6 +175,8 @@ class PreparedZip(Prepared):
         error = np.sqrt(abs(slope @ cov[zeta.parameters, zeta.parameters] @ slope))
         if not found.failure and np.sum(share) > 5 * error:
             return False  # the excess is beyond doubt, and the second fit can be spared
-        poisson = fit_poisson(sample.y.values, x, rows, tolerance=1e-6).loglik
-        ratio = 2 * (found.loglik + self.likelihood.log_factorials - poisson)
+        weights = sample.panel.weights
+        poisson = fit_poisson(sample.y.values, x, rows, 1e-6, weights).loglik
+        ratio = 2 * (found.loglik + self.whole.log_factorials - poisson)
+        ratio /= 1.0 if weights is None else weights[rows].mean()
         return bool(ratio > -1.0 and chdtrc(len(w.columns), max(ratio, 0.0)) > 0.05)

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pycountpanel._errors import DataError, SpecificationError
+from pycountpanel._errors import SpecificationError
 from pycountpanel._findings import Note
-from pycountpanel._types import Floats, Ints, Mask
+from pycountpanel._types import Floats, Mask
+from pycountpanel.estimators._optimiser import Space
 from pycountpanel.models._recipe import Recipe
 from pycountpanel.models._sample import left_out
 from pycountpanel.panel._new_rows import new_rows
@@ -20,7 +21,7 @@ from pycountpanel.rengine._request import Request
 from pycountpanel.results._positions import positions
 from pycountpanel.results._record import Description
 from pycountpanel.specs._fit import FitSpec
-from pycountpanel.specs._models import ModelSpec
+from pycountpanel.specs._models import ModelSpec, as_names
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,10 @@ class Prepared:
         return self.recipe.sample.table
 
     @property
+    def space(self) -> Space:
+        return self.recipe.parameters.space
+
+    @property
     def names(self) -> list[str]:
         return list(self.recipe.parameters.space.names)
 
@@ -46,7 +51,7 @@ class Prepared:
         recipe, sample = self.recipe, self.recipe.sample
         listed = [instrument.column.uses for instrument in recipe.listed or ()]
         uses = sample.y.uses.union(*(part.uses for part in sample.parts), *listed)
-        return {name for name, _ in uses} | set(recipe.more_columns)
+        return {name for name, _ in uses} | {*recipe.more_columns, *as_names(self.spec.weights)}
 
     @cached_property
     def data_hash(self) -> str:
@@ -69,7 +74,7 @@ class Prepared:
             len(periods),
             int(table.units_with(self.rows).sum()),
             n_moments,
-            ends if table.index else [],
+            ends if table.has_periods else [],
             *left_out(recipe.sample, self.rows, recipe.residual.unpaired),
             dict(instruments),
             recipe.residual.name,
@@ -80,7 +85,7 @@ class Prepared:
     def slopes(self) -> list[Slope]:
         sample = self.recipe.sample
         prefix = "count_" * (len(sample.parts) == 2)
-        columns = {prefix + column.name: column for column in sample.x.regressors}
+        columns = {prefix + column.name: column for column in sample.x.as_written}
         return slopes_of(
             columns, sample.panel.formula.outcome, sample.panel.evaluator, sample.usable
         )
@@ -92,10 +97,10 @@ class Prepared:
         if not self.recipe.mean.has_unit_effect:
             raise SpecificationError(f"{self.model} has no unit effects.")
         with np.errstate(all="ignore"):
-            effects = self.recipe.mean.effects(theta)
+            effects = self.recipe.mean.effects(self.space.from_public(theta))
         return pd.Series(effects, self.table.unit_labels, name="unit_effect")
 
-    def predict(self, theta: Floats, data: Any) -> pd.Series:
+    def predict(self, theta: Floats, data: Any, kind: str) -> pd.Series:
         sample, mean = self.recipe.sample, self.recipe.mean
         rows = mean.fitted
         if data is not None:
@@ -109,7 +114,22 @@ class Prepared:
                 periods=any(part.time for part in sample.parts),
             )
         with np.errstate(all="ignore"):
-            return rows.to_caller(mean.response(theta, rows), "predicted")
+            return rows.to_caller(
+                getattr(mean, kind)(self.space.from_public(theta), rows), "predicted"
+            )
+
+    def pearson_residuals(self, theta: Floats) -> pd.Series:
+        mean, sample, theta = self.recipe.mean, self.recipe.sample, self.space.from_public(theta)
+        with np.errstate(all="ignore"):
+            variance = mean.variance(theta, mean.fitted)
+            variance = variance / (1.0 if sample.panel.weights is None else sample.panel.weights)
+            gaps = sample.y.values - mean.response(theta, mean.fitted)
+            values = np.where(gaps == 0, 0.0, gaps / np.sqrt(variance))
+        return self.table.to_caller(values, "resid_pearson")
+
+    def likelihood(self, theta: Floats) -> tuple[float, int] | None:
+        """The log-likelihood and its number of parameters, where the fit has none of its own."""
+        return None
 
     def starts(self, options: FitSpec) -> tuple[list[Floats], FitSpec]:
         """Where to search from, and the options with the user's start by name."""
@@ -117,28 +137,15 @@ class Prepared:
             return self.recipe.starts(), options
         names = self.names
         given = positions(options.start, names, "start")
-        theta = np.zeros(len(names)) if len(given) == len(names) else self.recipe.starts()[0].copy()
+        theta = (
+            np.zeros(len(names))
+            if len(given) == len(names)
+            else self.space.to_public(self.recipe.starts()[0]).copy()
+        )
         theta[list(given)] = list(given.values())
-        return [theta], replace(options, start={names[j]: value for j, value in given.items()})
-
-    def clusters(self, cluster: str | None, units: Ints) -> Ints | None:
-        """The cluster of each of the sample's `units`."""
-        if cluster is None:
-            return None
-        table, rows = self.table, self.rows
-        codes = pd.factorize(table.raw(cluster), sort=True)[0]
-        table.refuse(rows & (codes < 0), cluster, "is missing", "Each row needs a cluster.")
-        of_unit = np.full(table.n_units, -1)
-        of_unit[table.unit[rows]] = codes[rows]
-        moved = rows & (codes != of_unit[table.unit])
-        table.refuse(moved, cluster, "changes within a unit", "Clusters must nest the units.")
-        clusters = np.unique(of_unit[units], return_inverse=True)[1]
-        if clusters.max() < len(self.names):
-            raise DataError(
-                f"{cluster} has {clusters.max() + 1} clusters, too few for the standard errors of "
-                f"{len(self.names)} coefficients."
-            )
-        return clusters
+        return [self.space.from_public(theta)], replace(
+            options, start={names[j]: value for j, value in given.items()}
+        )
 
     def request(self) -> Request:
         """The columns and settings from which R builds this model by itself."""
@@ -156,4 +163,5 @@ class Prepared:
             sample.parts[1].columns if two_parts else (),
             offsets[1] if two_parts else None,
             np.any([*sample.excluded.values()], axis=0) if sample.excluded else None,
+            sample.panel.weights,
         )

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import pandas as pd
 
 from pycountpanel._errors import (
     CollinearityWarning,
+    DataError,
     DataWarning,
     SpecificationError,
     listing,
@@ -18,18 +19,23 @@ from pycountpanel._findings import Notes
 from pycountpanel._linalg import inverse_root
 from pycountpanel._types import Floats
 from pycountpanel.estimators._methods import Problem, solve
+from pycountpanel.estimators._search import distinct_minima, wide_starts
 from pycountpanel.inference._covariance import covariance
 from pycountpanel.inference._fitted import MomentFit
-from pycountpanel.models._diagnostics import MOMENT_CHECKS, diagnose
+from pycountpanel.models._clusters import Clusters, read_clusters
+from pycountpanel.models._diagnostics import MOMENT_CHECKS, Check, diagnose, dominance
 from pycountpanel.models._instrument_list import note_absent_values, shortened
 from pycountpanel.models._moment_groups import label_text, nested_moments, select_moments
+from pycountpanel.models._poisson_likelihood import PoissonFit
 from pycountpanel.models._prepared import Prepared
 from pycountpanel.models._recipe import Recipe
+from pycountpanel.models._row_scores import row_scores, table_rows
 from pycountpanel.moments._assembly import Assembled, Equation, assemble, residuals_alone
+from pycountpanel.moments._concentration import concentration
 from pycountpanel.moments._interface import Moments
 from pycountpanel.moments._system import Evaluation, System
 from pycountpanel.results._live import Live
-from pycountpanel.results._record import Estimates
+from pycountpanel.results._record import BETTER_MODEL, Estimates
 from pycountpanel.results._result import Result
 from pycountpanel.results._subject import Suspects
 from pycountpanel.specs._fit import FitSpec
@@ -38,7 +44,8 @@ from pycountpanel.specs._models import ModelSpec
 
 def prepare(model: str, spec: ModelSpec, recipe: Recipe, notes: Notes) -> "PreparedMoments":
     table, names = recipe.sample.table, recipe.parameters.space.names
-    equations = [equation for equation in recipe.equations if equation.rows.any()]
+    weights = recipe.sample.panel.weights
+    equations = [replace(one, weights=weights) for one in recipe.equations if one.rows.any()]
     for equation in recipe.equations:
         if not equation.rows.any():
             text = f"The panel is too short for the residual {equation.name}, which is left out."
@@ -75,20 +82,60 @@ class PreparedMoments(Prepared):
     def _instrument_root(self) -> Floats:
         return inverse_root(self.assembled.instrument_gram)
 
-    def problem(self, options: FitSpec, starts: list[Floats]) -> Problem:
-        system, space = self.assembled.system, self.recipe.parameters.space
+    def _first_root(self, kind: str | None) -> Floats:
+        system = self.assembled.system
+        # With as many moments as coefficients, every weight gives the same root.
+        if kind == "instruments" or system.n_moments == len(self.names):
+            return self._instrument_root
+        if kind == "identity":
+            return np.eye(system.n_moments)
+        sizes = system.at(np.zeros(len(self.names))).residual_sizes()
+        names = [equation.name for equation in self.recipe.equations]
+        return self._instrument_root / [
+            sizes[names.index(label.residual)] for label in system.labels
+        ]
+
+    def problem(
+        self, options: FitSpec, starts: list[Floats], clusters: Clusters | None = None
+    ) -> Problem:
+        system, space = self.assembled.system, self.space
         if space.non_negative is not None and starts[0][space.non_negative] < 0:
             raise SpecificationError("In this moment set the dispersion cannot start below 0.")
-        system = system.clustered(self.clusters(options.cluster, self.assembled.units))
-        # With as many moments as coefficients, every weight gives the same root.
-        identity = options.first_weight == "identity" and system.n_moments > len(space.names)
-        root = np.eye(system.n_moments) if identity else self._instrument_root
-        return Problem(system, space, root, starts, self.recipe.veto)
+        if clusters and clusters.nest_units:
+            system = system.clustered(clusters.of_units(self.table)[self.assembled.units])
+        return Problem(
+            system, space, self._first_root(options.first_weight), starts, self.recipe.veto
+        )
+
+    def _clusters(self, options: FitSpec) -> Clusters | None:
+        if options.cluster is None:
+            return None
+        clusters = read_clusters(self.table, self.rows, options.cluster)
+        if clusters.crossing and not self.recipe.rows_stand_alone:
+            raise DataError(
+                f"{clusters.crossing} changes within a unit. Clusters must nest the units in this "
+                "model, whose residuals mix a unit's periods."
+            )
+        weighs = self.assembled.system.n_moments > len(self.names) and options.method != "onestep"
+        if not clusters.nest_units and (weighs or options.engine == "r"):
+            who = "the efficient weight needs" if weighs else "engine='r' needs"
+            raise SpecificationError(
+                f"With cluster={options.cluster!r} a unit lies in more than one cluster, but "
+                f"{who} one set of clusters that nests the "
+                f"units.{' Use method=' + repr('onestep') + '.' if weighs else ''}"
+            )
+        return clusters
 
     def fit(self, options: FitSpec) -> Result:
         options.check_for(likelihood=False)
+        if options.vcov == "ml" and not self.recipe.is_poisson:
+            raise SpecificationError(
+                "vcov='ml' needs a Poisson likelihood: IVPoisson with additive errors, "
+                "WithinPoisson or PresampleMean, with no instruments and no feedback."
+            )
         starts, options = self.starts(options)
-        problem, versions = self.problem(options, starts), None
+        clusters = self._clusters(options)
+        problem, versions = self.problem(options, starts, clusters), None
         if options.engine == "r":
             from pycountpanel.rengine._engine import fit_moments_in_r
 
@@ -96,20 +143,91 @@ class PreparedMoments(Prepared):
         else:
             found = solve(problem, options.method)
             fit = MomentFit(problem, found, covariance(found, problem.space.basis, options.vcov))
-        recipe, found = self.recipe, fit.estimate
-        fit = replace(
+        fit = self._equipped(fit, clusters)
+        estimates = self.estimates(fit, options)
+        remedy = BETTER_MODEL * (self.model == "CountPanel")
+        checks: list[Check] = [*MOMENT_CHECKS, partial(dominance, remedy), *self.recipe.checks]
+        found_notes = diagnose(estimates, fit, checks)
+        return Result(
+            Live(self, replace(estimates, notes=[*self.notes, *found_notes]), fit, versions)
+        )
+
+    def _equipped(self, fit: MomentFit, clusters: Clusters | None) -> MomentFit:
+        """With what its tests need to know of this model."""
+        recipe, table, units = self.recipe, self.table, self.assembled.units
+        weights, nested = recipe.sample.panel.weights, clusters is None or clusters.nest_units
+        if weights is not None:
+            weights = table.unit_means(np.where(self.rows, weights, np.nan))[units]
+        return replace(
             fit,
+            unit_weights=weights,
+            only_errors=None if nested else "it needs one set of clusters that nests the units",
             serial=self._serial_system if recipe.serial else None,
             excess_variance=self._excess_variance if recipe.excess_variance else None,
+            group_labels=clusters.labels if clusters and nested else table.unit_labels[units],
         )
+
+    def estimates(self, fit: MomentFit, options: FitSpec) -> Estimates:
+        """With the fit's own covariance, unless the options ask for one that needs the model."""
+        recipe, found, cov, n_groups = self.recipe, fit.estimate, fit.cov, fit.system.n_groups
+        if fit.only_errors:
+            clusters, rows = (
+                read_clusters(self.table, self.rows, options.cluster),
+                np.flatnonzero(self.rows),
+            )
+            with np.errstate(all="ignore"):
+                cov = clusters.outer_product(
+                    row_scores(recipe, self.assembled.units, fit)[:, rows], rows
+                )
+            n_groups = clusters.count
+        elif options.vcov == "ml" and not found.failure:
+            cov = PoissonFit(recipe.mean, self.rows, found.theta).inverse_information()
         if found.failure and recipe.remedy:
             found = replace(
                 found, failure=replace(found.failure, words=f"{found.failure}. {recipe.remedy}")
             )
-        coefficients = recipe.parameters.coefficients
-        estimates = Estimates.of(found, coefficients, fit.cov, options, fit.system.n_groups)
-        notes = [*self.notes, *diagnose(estimates, fit, [*MOMENT_CHECKS, *recipe.checks])]
-        return Result(Live(self, replace(estimates, notes=notes), fit, versions))
+        estimates = Estimates.of(
+            found, recipe.parameters.coefficients, self.space, cov, options, n_groups
+        )
+
+        units = None if found.failure else fit.concentration.effective
+        return replace(estimates, effective_units=units)
+
+    def search(self, options: FitSpec, count: int, seed: int) -> pd.DataFrame:
+        options.check_for(likelihood=False)
+        problem = self.problem(options, self.recipe.starts(), self._clusters(options))
+        roles = [coefficient.role for coefficient in self.recipe.parameters.coefficients]
+        starts, rows = wide_starts(problem, roles, problem.starts[0], count, seed), []
+        for number, (found, reached) in enumerate(distinct_minima(problem, options.method, starts)):
+            if not found.failure:
+                on = concentration(found.moments)
+                height = found.tilt.ratio if found.tilt else found.criterion
+                about = [
+                    height,
+                    (found.first or found).criterion,
+                    on.effective,
+                    on.dominated,
+                    reached,
+                    not number,
+                ]
+                rows.append([*self.space.to_public(found.theta), *about])
+        columns = [
+            "criterion",
+            "first_step_criterion",
+            "effective_units",
+            "dominated",
+            "starts",
+            "default",
+        ]
+        table = pd.DataFrame(rows, columns=[*self.names, *columns])
+        deciding = table.iloc[:, len(self.names) + (options.method in ("twostep", "iterated"))]
+        return table.iloc[np.argsort(deciding.to_numpy(), kind="stable")].reset_index(drop=True)
+
+    def likelihood(self, theta: Floats) -> tuple[float, int] | None:
+        if not self.recipe.is_poisson:
+            return None
+        poisson = PoissonFit(self.recipe.mean, self.rows, self.space.from_public(theta))
+        return poisson.loglik(), poisson.n_parameters
 
     def _serial_system(self) -> System:
         assert self.recipe.serial is not None
@@ -138,12 +256,10 @@ class PreparedMoments(Prepared):
     def main_residuals(self, moments: Moments) -> pd.Series:
         table, main = self.table, self.recipe.equations[0]
         assert isinstance(moments, Evaluation)
-        keys = table.unit * table.n_periods + table.period
-        values = np.where(main.rows, 0.0, np.nan)
+        keys, values = table.unit_and_period, np.where(main.rows, 0.0, np.nan)
         for chunk, periods in moments.main_residuals():
             for piece, residuals in periods:
-                own = self.assembled.units[chunk][piece.units] * table.n_periods + piece.period
-                values[np.searchsorted(keys, own)] = residuals[0]
+                values[table_rows(table, keys, self.assembled.units[chunk], piece)] = residuals[0]
         return table.to_caller(values, main.name)
 
     def suspect_moments(self, group: Any) -> Suspects:

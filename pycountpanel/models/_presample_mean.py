@@ -28,6 +28,7 @@ class PresampleMean(MomentModel):
 
     zero_presample: "dummy" sets the log of a zero mean to 0 and adds a dummy; "drop" leaves such
         units out, as the papers do.
+    weights: a column of weights.
     """
 
     def __init__(
@@ -41,12 +42,13 @@ class PresampleMean(MomentModel):
         presample_until: Any = None,
         zero_presample: str = "dummy",
         time_effects: bool = False,
+        weights: str | None = None,
     ) -> None:
         super().__init__(_recipe, formula, data, PresampleMeanSpec.of(locals()))
 
 
 def _recipe(formula: str, data: Any, spec: PresampleMeanSpec, notes: Notes) -> Recipe:
-    panel = read_panel(formula, data, spec, notes, needs_index=True)
+    panel = read_panel(formula, data, spec, notes, needs_index=True, by_row=True)
     check_counts(panel)
     table, excluded = panel.table, {}
     if spec.presample is None:
@@ -61,7 +63,12 @@ def _recipe(formula: str, data: Any, spec: PresampleMeanSpec, notes: Notes) -> R
     per_unit = {"log(presample_mean)": np.log(np.where(zero, 1.0 if dummy else np.nan, means))}
     per_unit |= {"zero_presample": zero.astype(float)} if dummy and zero.any() else {}
     sample = select_rows(
-        panel, unit_effect=False, feedback=spec.feedback, excluded=excluded, per_unit=per_unit
+        panel,
+        unit_effect=False,
+        feedback=spec.feedback,
+        time_effects=spec.time_effects,
+        excluded=excluded,
+        per_unit=per_unit,
     )
     named = () if spec.presample is None else (spec.presample,)
     recipe = levels_recipe(sample, spec.time_effects, notes)
@@ -78,6 +85,8 @@ def _given_means(panel: Panel, name: str) -> Floats:
 
 
 def _rows_until(panel: Panel, last: Any) -> Mask:
+    if not panel.table.has_periods:
+        raise SpecificationError("presample_until needs a panel. Give index=(unit, period).")
     calendar = panel.table.calendar
     values = calendar.values
     span = f"The periods run from {calendar.label(0)} to {calendar.label(calendar.span - 1)}."

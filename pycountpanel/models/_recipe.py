@@ -4,12 +4,15 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
+import numpy as np
+
 from pycountpanel._errors import SpecificationError
 from pycountpanel._findings import Failure, Notes
 from pycountpanel._linalg import block_diagonal
 from pycountpanel._types import Floats
 from pycountpanel.estimators._optimiser import Space
 from pycountpanel.models._diagnostics import Check
+from pycountpanel.models._linear_part import Block
 from pycountpanel.models._means import Mean
 from pycountpanel.models._sample import Sample
 from pycountpanel.moments._assembly import Equation
@@ -36,9 +39,8 @@ class Parameters:
     space: Space
 
 
-def parameters_of(notes: Notes, *blocks: tuple[Sequence[Coefficient], Floats]) -> Parameters:
-    """Each block is some coefficients, and the basis in which to search for them."""
-    coefficients = [coefficient for own, _ in blocks for coefficient in own]
+def parameters_of(notes: Notes, *blocks: Block) -> Parameters:
+    coefficients = [coefficient for block in blocks for coefficient in block.coefficients]
     names = [coefficient.name for coefficient in coefficients]
     if not names:
         causes = " ".join(note.text for note in notes)
@@ -49,7 +51,12 @@ def parameters_of(notes: Notes, *blocks: tuple[Sequence[Coefficient], Floats]) -
             f"Two coefficients would be named {twice}. Lags of the outcome belong in feedback=, "
             "not in the formula; rename any other such column."
         )
-    return Parameters(coefficients, Space(names, block_diagonal(*(basis for _, basis in blocks))))
+    basis, public = block_diagonal(*(block.basis for block in blocks)), None
+    if any(block.to_public is not None for block in blocks):
+        public = block_diagonal(
+            *(np.eye(len(b.basis)) if b.to_public is None else b.to_public for b in blocks)
+        )
+    return Parameters(coefficients, Space(names, basis, public=public))
 
 
 class Variants(Protocol):
@@ -78,6 +85,10 @@ class Recipe:
     equations: Sequence[Equation] = ()
     # The user's instruments as they were written; None where the defaults apply.
     listed: Sequence[Instrument] | None = None
+    # Whether a row's residual belongs to that row alone, so that clusters may cut across units.
+    rows_stand_alone: bool = False
+    # Whether the moments are the scores of a Poisson likelihood.
+    is_poisson: bool = False
     # Whether the first weight is Arellano and Bond's, for differenced errors.
     differenced_weight: bool = False
     # The residual whose serial correlation is tested, where it is not the main one.

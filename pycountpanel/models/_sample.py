@@ -5,11 +5,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pycountpanel._errors import DataError, SpecificationError, listing
+from pycountpanel._errors import DataError, SeparationWarning, SpecificationError, listing
+from pycountpanel._findings import Notes
 from pycountpanel._types import Floats, Mask
 from pycountpanel.models._linear_part import LinearPart, read_part
 from pycountpanel.models._panel import Panel
 from pycountpanel.panel._design import Column
+from pycountpanel.panel._separation import find_separation
 from pycountpanel.panel._table import Table
 
 
@@ -43,6 +45,12 @@ class Sample:
     def with_parts(self, *parts: LinearPart) -> "Sample":
         return replace(self, parts=parts)
 
+    @property
+    def outcome_in_use(self) -> Floats:
+        """The outcome, and NaN in the excluded rows."""
+        rows = np.any([*self.excluded.values()], axis=0)
+        return np.where(rows, np.nan, self.y.values) if rows.any() else self.y.values
+
     def without(self, cause: str, rows: Mask) -> "Sample":
         """`rows` will supply only lags and instruments."""
         if not rows.any():
@@ -74,7 +82,7 @@ def select_rows(
     per_unit: Mapping[str, Floats] | None = None,
 ) -> Sample:
     table, y, excluded = panel.table, panel.y, dict(excluded or {})
-    if table.index is None and (feedback or burn_in or time_effects):
+    if not table.has_periods and (feedback or burn_in or time_effects):
         raise SpecificationError("Lags and time effects need a panel. Give index=(unit, period).")
     if feedback and feedback >= table.n_periods:
         raise _too_few_rows(table, feedback + 1 + unit_effect)
@@ -93,6 +101,11 @@ def select_rows(
     if burn_in:
         elapsed = table.period - table.period[table.unit_starts[:-1]][table.unit]
         excluded["in the burn-in"] = elapsed < burn_in
+    if panel.weights is not None:
+        excluded |= {
+            "missing weight": np.isnan(panel.weights),
+            "with a weight of zero": panel.weights == 0,
+        }
     has_outcome = ~np.isnan(y.values)
     for mask in [*(np.isnan(lag.values) for lag in lags), *excluded.values()]:
         has_outcome &= ~mask
@@ -101,7 +114,48 @@ def select_rows(
     return Sample(panel, lags, parts, has_outcome, usable, excluded, lost)
 
 
+def without_separated(sample: Sample, time_effects: bool, notes: Notes) -> Sample:
+    """Drop the zeros that the regressors predict perfectly, and the coefficients that do it."""
+    for number in range(len(sample.parts)):
+        part = sample.parts[number]
+        found = find_separation(
+            sample.table,
+            [column for column in part.regressors if column.pieces and column not in part.restated],
+            sample.y.values,
+            sample.usable,
+            unit_effect=part.unit_effect,
+            intercept=bool(part.intercept),
+            time_effects=time_effects and number == 0,
+        )
+        if found is None:
+            continue
+        culprits = [column.name for column in found.separator.columns]
+        by_period = found.separator.by_period
+        culprits += ["the time effects"] * (
+            by_period is not None and bool(np.ptp(by_period) > 1e-6)
+        )
+        lost = listing(column.name for column in found.lost) or "those periods' effects"
+        text = (
+            f"Separation: {sample.y.name} is always zero in {np.count_nonzero(found.rows):,} "
+            f"rows, which {listing(culprits)} can single out, so no finite estimate exists. "
+            f"Dropped those rows and {lost}."
+        )
+        if len(culprits) > max(len(found.lost), 1):
+            text += " The other coefficients among these are now measured from what was dropped."
+        notes.add("separation", text, SeparationWarning)
+        gone = {column.key for column in found.lost}
+        parts = [
+            replace(p, regressors=tuple(c for c in p.regressors if c.key not in gone))
+            for p in sample.parts
+        ]
+        parts[number] = replace(parts[number], separator=found.separator)
+        sample = sample.without("separated", found.rows).with_parts(*parts)
+    return sample
+
+
 def _too_few_rows(table: Table, periods_needed: int) -> DataError:
+    if table.index is not None and not table.has_periods and periods_needed > 1:
+        return DataError(f"No {table.index[0]} has two rows with the outcome and every regressor.")
     if table.index is None or periods_needed <= 1:
         return DataError("No row has the outcome and every regressor.")
     return DataError(

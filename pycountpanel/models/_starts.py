@@ -35,8 +35,11 @@ def constant_mean(y: Floats, x: LinearPart, rows: Ints) -> Floats:
     return beta
 
 
-def fit_poisson(y: Floats, x: LinearPart, rows: Ints, tolerance: float) -> LikelihoodEstimate:
-    likelihood = PoissonLikelihood(y[rows], x.input(0, x.present).gather(rows))
+def fit_poisson(
+    y: Floats, x: LinearPart, rows: Ints, tolerance: float, weights: Floats | None = None
+) -> LikelihoodEstimate:
+    eta = x.input(0, x.present).gather(rows)
+    likelihood = PoissonLikelihood(y[rows], eta, 1.0 if weights is None else weights[rows])
     space = Space([column.name for column in x.columns], x.basis())
     return maximise(likelihood, space, constant_mean(y, x, rows), tolerance)
 

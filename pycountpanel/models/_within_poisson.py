@@ -10,16 +10,15 @@ from pycountpanel.formula._parse import parse_instruments
 from pycountpanel.models._feedback import (
     feedback_inputs,
     feedback_parameters,
-    screened,
     warn_if_outcome_in_regressors,
     without_idle_units,
 )
-from pycountpanel.models._instrument_list import listed_instruments
+from pycountpanel.models._instrument_list import listed_instruments, well_conditioned
 from pycountpanel.models._means import FeedbackMean
 from pycountpanel.models._model import MomentModel
 from pycountpanel.models._panel import Panel, check_counts, read_panel
 from pycountpanel.models._recipe import WITHIN, Recipe
-from pycountpanel.models._sample import Sample, select_rows
+from pycountpanel.models._sample import Sample, select_rows, without_separated
 from pycountpanel.models._starts import zeros
 from pycountpanel.moments._mean_scaled import mean_scaled_equation, rows_with_company
 from pycountpanel.panel._design import Column
@@ -33,8 +32,10 @@ class WithinPoisson(MomentModel):
 
     It needs strictly exogenous regressors, and with `feedback` it is biased in a short panel.
 
+    index: the unit and the period; or the unit alone, where nothing needs a period.
     instruments: the whole list; by default the regressors and the lags of the outcome.
     burn_in: each unit's first periods, which then supply only lags and instruments.
+    weights: a column of weights.
     """
 
     def __init__(
@@ -47,25 +48,39 @@ class WithinPoisson(MomentModel):
         instruments: str | None = None,
         time_effects: bool = False,
         burn_in: int = 0,
+        weights: str | None = None,
     ) -> None:
         super().__init__(_recipe, formula, data, WithinPoissonSpec.of(locals()))
 
 
 def _recipe(formula: str, data: Any, spec: WithinPoissonSpec, notes: Notes) -> Recipe:
-    panel = read_panel(formula, data, spec, notes, needs_index=True)
+    panel = read_panel(formula, data, spec, notes, needs_index=True, by_row=True)
     check_counts(panel)
-    sample = select_rows(panel, unit_effect=True, feedback=spec.feedback, burn_in=spec.burn_in)
-    sample, variation, facts = estimable_within(sample, spec.time_effects, notes)
+    sample = select_rows(
+        panel,
+        unit_effect=True,
+        feedback=spec.feedback,
+        burn_in=spec.burn_in,
+        time_effects=spec.time_effects,
+    )
+    sample = without_separated(sample, spec.time_effects, notes)
+    sample, variation, facts = _estimable(
+        sample, spec.time_effects, spec.instruments is None, notes
+    )
     parameters = feedback_parameters(sample, notes)
     warn_if_outcome_in_regressors(sample, "WithinPoisson", notes)
     if spec.feedback:
         notes.add(
             "bias",
             "With feedback this estimator is biased downwards however many units there are. "
-            "CountPanel is consistent.",
+            "DynamicPoisson is consistent.",
         )
     listed = listed_instruments(panel, spec.instruments, notes)
-    listed = None if listed is None else _varying(listed, variation, notes)
+    listed = (
+        None
+        if listed is None
+        else _varying(well_conditioned(listed, sample.usable, unit_effect=True), variation, notes)
+    )
     own = (
         [Instrument(c) for c in (*sample.lags, *sample.x.regressors)] if listed is None else listed
     )
@@ -79,23 +94,29 @@ def _recipe(formula: str, data: Any, spec: WithinPoissonSpec, notes: Notes) -> R
         mean=FeedbackMean(sample, has_unit_effect=True),
         residual=WITHIN,
         facts=facts,
-        equations=[mean_scaled_equation(inputs, sample.usable, instruments, forward=False)],
+        equations=[
+            mean_scaled_equation(
+                inputs, sample.usable, instruments, forward=False, weights=panel.weights
+            )
+        ],
         listed=listed,
         more_columns=_columns_of_instruments(panel, spec),
+        rows_stand_alone=True,
+        is_poisson=listed is None and not sample.lags,
         in_r={"moments": "within"},
     )
 
 
-def estimable_within(
-    sample: Sample, time_effects: bool, notes: Notes
+def _estimable(
+    sample: Sample, time_effects: bool, exact: bool, notes: Notes
 ) -> tuple[Sample, Variation, dict[str, str]]:
     """With any time effects, and without the regressors that do not change within units."""
     rows = sample.require(rows_with_company(sample.table, sample.usable, forward=False), 2)
     if time_effects:
         sample = sample.with_parts(sample.x.with_time_effects(rows, paired=False, cumulative=False))
-    informative, facts = without_idle_units(sample, rows)
+    informative, facts = without_idle_units(sample, rows, harmless=exact)
     variation = Variation.within_units(sample.table, informative)
-    sample = screened(sample, variation, informative, notes)
+    sample = sample.with_parts(sample.x.screened(variation, notes))
     return sample.with_parts(sample.x.demeaned()), variation, facts
 
 

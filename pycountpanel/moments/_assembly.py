@@ -98,6 +98,8 @@ class Equation:
     weigh_all_rows: bool = True
     # Where given, it makes the instruments' values, which then need no room for the whole table.
     supply: InstrumentSupply | None = None
+    # The user's weights, by row.
+    weights: Floats | None = None
     # The first step's weight takes the residual in this unit.
     size: float = 1.0
 
@@ -140,7 +142,9 @@ def assemble(
     per_chunk = min(
         _CHUNK_ROWS * table.n_units // table.n_rows, _CHUNK_MOMENT_CELLS // max(len(labels), 1)
     )
-    n_chunks = -(-len(units) // max(per_chunk, 256))
+    n_chunks = -(
+        -len(units) // min(max(per_chunk, 256), max(_CHUNK_MOMENT_CELLS // table.n_periods, 1))
+    )
     edges = [len(units) * j // n_chunks for j in range(n_chunks + 1)]
     gram = np.zeros((len(labels), len(labels)))
     chunks = []
@@ -286,13 +290,15 @@ def _instrument_grids(
     equation: Equation, window: Window, known: dict[int, Floats]
 ) -> tuple[list[Floats], Floats | None]:
     """`known` holds the grids that the chunk's other equations have made."""
+    weights = None if equation.weights is None else window.grid(equation.weights)
     if equation.supply is not None:
-        values, weights = equation.supply(window.rows)
-        return [window.own_grid(own) for own in values], window.own_grid(weights)
+        values, own_weights = equation.supply(window.rows)
+        weights = window.own_grid(own_weights) * (1.0 if weights is None else weights)
+        return [window.own_grid(own) for own in values], weights
     for instrument in equation.instruments:
         if id(instrument.column.values) not in known:
             known[id(instrument.column.values)] = window.grid(instrument.column.values)
-    return [known[id(instrument.column.values)] for instrument in equation.instruments], None
+    return [known[id(instrument.column.values)] for instrument in equation.instruments], weights
 
 
 def _of_units(grid: Floats, units: slice | Ints) -> Floats:

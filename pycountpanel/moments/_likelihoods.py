@@ -12,47 +12,56 @@ _CHUNK_ROWS = 16_384
 class PoissonLikelihood:
     """Without its constant term. It is concave, which makes it a safe source of starts."""
 
-    def __init__(self, y: Floats, eta: Gathered) -> None:
+    def __init__(self, y: Floats, eta: Gathered, weights: Floats | float = 1.0) -> None:
+        self._weights = weights
         self._y, self._eta = y, Gathered(eta.base, eta.design, slice(None))
 
     def derivatives(self, theta: Floats) -> tuple[float, Floats, Floats]:
         x, eta = self._eta.design, self._eta.at(theta)
         mu = np.exp(eta)
-        return float((self._y * eta - mu).sum()), x @ (self._y - mu), (x * mu) @ x.T
+        y, mu = self._y * self._weights, mu * self._weights
+        return float((y * eta - mu).sum()), x @ (y - mu), (x * mu) @ x.T
 
 
 class ZipLikelihood:
     """P(0) = pi + (1 - pi) exp(-mu) and P(y) = (1 - pi) Poisson(y; mu), with logit(pi) = zeta."""
 
-    def __init__(self, y: Floats, rows: Ints, eta: LinearInput, zeta: LinearInput) -> None:
+    def __init__(
+        self, y: Floats, rows: Ints, eta: LinearInput, zeta: LinearInput, weights: Floats | None
+    ) -> None:
         # Zeros and positive counts have different formulas, so each chunk holds one kind.
         kinds = (rows[y[rows] == 0], rows[y[rows] > 0])
         parts = [k[j : j + _CHUNK_ROWS] for k in kinds for j in range(0, len(k), _CHUNK_ROWS)]
         self._chunks = [(y[part], eta.gather(part), zeta.gather(part)) for part in parts]
         self.rows = np.concatenate(parts)
-        counts = y[kinds[1]]
-        self.log_factorials = float(gammaln(counts[counts > 1] + 1.0).sum())
+        self._weights = None if weights is None else [weights[part] for part in parts]
+        several = rows[y[rows] > 1]
+        logs = gammaln(y[several] + 1.0)
+        self.log_factorials = float(logs.sum() if weights is None else logs @ weights[several])
 
     @staticmethod
-    def _terms(y: Floats, eta: Floats, zeta: Floats) -> tuple[float, tuple[Floats, ...]]:
-        """The log-likelihood; its slopes in eta and zeta; minus its three second derivatives."""
+    def _terms(y: Floats, eta: Floats, zeta: Floats) -> tuple[Floats, ...]:
+        """Each row's log-likelihood, its two slopes, and minus its three second derivatives."""
         mu = np.exp(eta)
         penalty, pi = _softplus(zeta)
         if y[0] > 0:
-            value = (y * eta - mu - penalty).sum()
-            return float(value), (y - mu, -pi, mu, pi * (1.0 - pi), np.zeros(len(y)))
+            value = y * eta - mu - penalty
+            return value, y - mu, -pi, mu, pi * (1.0 - pi), np.zeros(len(y))
         # `excess` is the chance that this zero is an excess zero.
         mixed, excess = _softplus(zeta + mu)
         rest = np.exp(-mixed)
-        value = (np.maximum(zeta, -mu) + (mixed - np.maximum(zeta + mu, 0.0)) - penalty).sum()
+        value = np.maximum(zeta, -mu) + (mixed - np.maximum(zeta + mu, 0.0)) - penalty
         slope, doubt = rest * mu, excess * rest
         bends = (slope - doubt * mu * mu, pi * (1.0 - pi) - doubt, -doubt * mu)
-        return float(value), (-slope, excess - pi, *bends)
+        return value, -slope, excess - pi, *bends
 
     def _chunk_terms(self, theta: Floats, number: int) -> tuple[float, tuple[Floats, ...]]:
         y, eta, zeta = self._chunks[number]
         indices = (np.broadcast_to(part.at(theta), y.shape) for part in (eta, zeta))
-        return self._terms(y, *indices)
+        terms = self._terms(y, *indices)
+        if self._weights is not None:
+            terms = tuple(term * self._weights[number] for term in terms)
+        return float(terms[0].sum()), terms[1:]
 
     def derivatives(self, theta: Floats) -> tuple[float, Floats, Floats]:
         loglik, score = -self.log_factorials, np.zeros(len(theta))

@@ -26,25 +26,44 @@ def rows_with_company(table: Table, usable: Mask, *, forward: bool) -> Mask:
 
 
 def mean_scaled_equation(
-    inputs: Inputs, usable: Mask, instruments: Sequence[Instrument], *, forward: bool
+    inputs: Inputs,
+    usable: Mask,
+    instruments: Sequence[Instrument],
+    *,
+    forward: bool,
+    weights: Floats | None = None,
 ) -> Equation:
+    """`weights` enter the sums. They are needed only where they change within a unit."""
     rows = rows_with_company(inputs.table, usable, forward=forward)
-    build = partial(_build, inputs, usable, rows if forward else None)
+    build = partial(_build, inputs, usable, rows if forward else None, weights)
     return Equation("forward" if forward else "within", rows, build, instruments)
 
 
 def _build(
-    inputs: Inputs, usable: Mask, not_last: Mask | None, window: Window, cells: Cells
+    inputs: Inputs,
+    usable: Mask,
+    not_last: Mask | None,
+    weights: Floats | None,
+    window: Window,
+    cells: Cells,
 ) -> Residual:
     """A unit's last period has no forward residual, yet enters the sums of the others."""
     support = cells if not_last is None else window.cells(usable)
     u, eta = (inputs.by_name[name].gather(support.rows) for name in ("u", "eta"))
-    return _MeanScaled(u, eta, support, None if not_last is None else not_last[support.rows])
+    not_last, weights = (None if own is None else own[support.rows] for own in (not_last, weights))
+    return _MeanScaled(u, eta, support, not_last, weights)
 
 
 class _MeanScaled:
-    def __init__(self, u: Gathered, eta: Gathered, cells: Cells, not_last: Mask | None) -> None:
-        self._u, self._cells = u, cells
+    def __init__(
+        self,
+        u: Gathered,
+        eta: Gathered,
+        cells: Cells,
+        not_last: Mask | None,
+        weights: Floats | None,
+    ) -> None:
+        self._u, self._cells, self._weights = u, cells, weights
         self._kept = None if not_last is None else np.flatnonzero(not_last)
         # A unit's level of eta cancels, and removing it keeps exp() in range.
         parts = np.vstack([np.ones(len(cells.rows)), eta.base + np.zeros(len(cells.rows))])
@@ -72,7 +91,8 @@ class _MeanScaled:
         parts[0], parts[1:split] = self._u.at(theta), self._u.design
         mu = np.exp(self._eta.at(theta), out=parts[-1])
         np.multiply(mu, self._eta.design, out=parts[split:-1])
-        sums = self._sums(parts, forward=self._kept is not None)
+        weighted = parts if self._weights is None else parts * self._weights
+        sums = self._sums(weighted, forward=self._kept is not None)
         share, effect = mu / sums[-1], sums[0] / sums[-1]
         sums[:-1] *= share
         out = parts[:-1]

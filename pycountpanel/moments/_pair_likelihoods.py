@@ -19,12 +19,13 @@ class CountLikelihood:
 
     def derivatives(self, theta: Floats) -> tuple[float, Floats, Floats]:
         value, score, information = 0.0, np.zeros(len(theta)), np.zeros((len(theta),) * 2)
+        weigh = self.pairs.weigh
         for block in self.pairs:
             split, x = Split.of(block.y + block.y1, block.step(0, theta)), block.steps[0].design
             mean, variance = split.mean_and_variance()
-            value += float(count_loglik(block.y, split).sum())
-            score += x @ (block.y - mean)
-            information += (x * variance) @ x.T
+            value += float(weigh(block, count_loglik(block.y, split)).sum())
+            score += x @ weigh(block, block.y - mean)
+            information += (x * weigh(block, variance)) @ x.T
         return value, score, information
 
     def excess_variance(self, n_units: int, theta: Floats) -> tuple[Floats, Floats]:
@@ -33,7 +34,7 @@ class CountLikelihood:
         for block in self.pairs:
             split, step = Split.of(block.y + block.y1, block.step(0, theta)), block.steps[0]
             mean, variance = split.mean_and_variance()
-            excess = (np.square(block.y - mean) - variance) / split.n
+            excess = self.pairs.weigh(block, (np.square(block.y - mean) - variance) / split.n)
             sums += np.bincount(self.pairs.unit[block.later], excess, n_units)
             # Under the null, a moment's expected slope is minus its covariance with the score.
             slope[step.parameters] -= step.design @ (excess * (block.y - mean))
@@ -50,7 +51,7 @@ class ZeroLikelihood:
     def _weighted(self) -> Iterator[tuple[PairBlock, Floats, Floats]]:
         for block in self.pairs:
             on, off = switches(block.y, block.y1, block.step(0, self.beta), slopes=False)
-            yield block, on, on + off
+            yield block, self.pairs.weigh(block, on), self.pairs.weigh(block, on + off)
 
     @cached_property
     def _kept(self) -> list[tuple[PairBlock, Floats, Floats]]:

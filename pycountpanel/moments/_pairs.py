@@ -58,6 +58,11 @@ class Pairs:
     informative: Informative
     # The rows that form a pair with the row before.
     adjacent: Mask | None = None
+    # By row, and constant within a unit.
+    weights: Floats | None = None
+
+    def weigh(self, block: PairBlock, values: Floats) -> Floats:
+        return values if self.weights is None else values * self.weights[block.later]
 
     def _places(self) -> Iterator[tuple[Ints, Ints]]:
         if self.adjacent is not None:

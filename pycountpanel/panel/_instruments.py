@@ -7,7 +7,7 @@ import numpy as np
 
 from pycountpanel._errors import AssumptionWarning
 from pycountpanel._findings import Notes
-from pycountpanel._types import Mask
+from pycountpanel._types import Floats, Mask
 from pycountpanel.formula._expression import Expression
 from pycountpanel.formula._terms import Part
 from pycountpanel.panel._design import Column, Piece, columns_of
@@ -95,14 +95,24 @@ def warn_of_plm_spelling(part: Part, outcome: Column, table: Table, notes: Notes
             )
 
 
-def demeaned(instruments: Iterable[Instrument], regressors: Sequence[Column]) -> list[Instrument]:
+def mean_of(values: Floats, rows: Mask | None, weights: Floats | None) -> float:
+    """Over `rows`, or over all values that are not missing."""
+    if weights is None:
+        return float(np.nanmean(values) if rows is None else values.mean(where=rows))
+    seen = ~np.isnan(values + weights) & (True if rows is None else rows)
+    return float(np.average(values[seen], weights=weights[seen]))
+
+
+def demeaned(
+    instruments: Iterable[Instrument], regressors: Sequence[Column], weights: Floats | None
+) -> list[Instrument]:
     """Take the instruments that are regressors, or their lags, from their overall mean."""
     keys = {regressor.source[0].key for regressor in regressors}
     out = []
     for instrument in instruments:
         column, source = instrument.column, instrument.column.source[0]
         if source.key in keys:
-            column = replace(column, values=column.values - np.nanmean(source.values))
+            column = replace(column, values=column.values - mean_of(source.values, None, weights))
         out.append(replace(instrument, column=column))
     return out
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pycountpanel._errors import CollinearityWarning, DataWarning, SeparationWarning, listing
+from pycountpanel._errors import CollinearityWarning, DataWarning, listing
 from pycountpanel._findings import Notes
 from pycountpanel._linalg import independent_columns
 from pycountpanel._types import Floats, Ints, Mask
@@ -66,7 +66,9 @@ def screen(
     centred = variation.earlier is None and bool(columns) and columns[0].name == INTERCEPT
     centre = np.append(0.0, level[1:]) if centred else None
     gram = variation.gram(values, centre)
-    flat = gram.diagonal() <= 1e-24 * level**2
+    flat = np.array(
+        [_only_rounding(v, s, variation) for v, s in zip(values, gram.diagonal())], dtype=bool
+    )
     keep = independent_columns(gram * np.outer(~flat, ~flat))
     still = (
         "does not vary in the sample"
@@ -98,24 +100,11 @@ def screen(
     return [c for c, kept in zip(columns, keep) if kept], gram[keep][:, keep]
 
 
-def warn_of_separation(
-    columns: Sequence[Column], outcome: Column, rows: Mask, notes: Notes
-) -> None:
-    """Warn of a regressor that has one value wherever y > 0, and departs from it one way."""
-    positive = np.flatnonzero(rows & (outcome.values > 0))
-    for column in columns if len(positive) else ():
-        value = column.values[positive[0]]
-        if (column.values[positive[:64]] != value).any() or (
-            column.values[positive] != value
-        ).any():
-            continue
-        departures = column.values[rows] - value
-        if (departures > 0).any() != (departures < 0).any():
-            side = "above" if (departures > 0).any() else "below"
-            notes.add(
-                "separation",
-                f"Separation: {outcome.name} is always zero where {column.name} is {side} "
-                f"{value:g} ({np.count_nonzero(departures):,} rows), so its coefficient has no "
-                "finite estimate. Drop those rows and the regressor.",
-                SeparationWarning,
-            )
+def _only_rounding(values: Floats, square: float, variation: Variation) -> bool:
+    """Whether a mean `square` of changes is what rounding leaves of a constant."""
+    some = values[variation.rows[:: 1 + len(variation.rows) // 200]]
+    size = float(np.abs(some).max(initial=0.0)) ** 2
+    if square <= 1e-24 * size or square > 1e-14 * size:
+        return square <= 1e-24 * size
+    # Stata stores its variables in single precision.
+    return bool((some == some.astype(np.float32)).all() and (some != np.round(some)).any())

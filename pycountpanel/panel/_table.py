@@ -42,13 +42,17 @@ class Table:
         needs_index: bool,
         flat: bool = False,
         periods: pd.Series | None = None,
+        unit_alone: bool = False,
     ) -> None:
-        """`flat` ignores a MultiIndex. `periods` stands in for the period column in sorting."""
+        """`flat` ignores a MultiIndex. `periods` stands in for the period column in sorting.
+
+        With `unit_alone` the index may lack a period, and a unit's rows then keep their order.
+        """
         frame = as_frame(data)
         if not len(frame):
             raise DataError("The table has no rows.")
         self.row_labels = frame.index
-        self.index = None if flat else _keys(frame, index)
+        self.index = None if flat else _keys(frame, index, unit_alone)
         self.frame = expose_levels(frame, self.index if index is None else None)
         self.names = tuple(name for name in self.frame.columns if isinstance(name, str))
         self._numbers: dict[str, Floats] = {}
@@ -57,7 +61,7 @@ class Table:
         # Where each sorted row is in the caller's table; None when nothing moved.
         self.order: Ints | None = None
         if self.index is not None:
-            self._sort(*self.index, periods)
+            self._sort(self.index, periods)
         elif needs_index:
             raise SpecificationError(
                 "Name the unit and period columns, as in index=('firm', 'year'), or give the "
@@ -70,8 +74,12 @@ class Table:
         self.n_periods = self.calendar.span
         self.balanced = self.n_rows == self.n_units * self.n_periods
 
-    def _sort(self, unit_name: str, period_name: str, periods: pd.Series | None) -> None:
-        units = self._column(unit_name)
+    @property
+    def has_periods(self) -> bool:
+        return self.index is not None and len(self.index) == 2
+
+    def _sort(self, keys: tuple[str, ...], periods: pd.Series | None) -> None:
+        unit_name, period_name, units = keys[0], keys[-1], self._column(keys[0])
         periods = self._column(period_name) if periods is None else periods
         if _has_gaps(units) or _has_gaps(periods):
             self.order = np.flatnonzero(units.notna().to_numpy() & periods.notna().to_numpy())
@@ -80,7 +88,12 @@ class Table:
             units, periods = units.iloc[self.order], periods.iloc[self.order]
         self.unit, self.unit_labels = _unit_codes(units)
         self.unit_labels.name = unit_name
-        self.period, self.calendar = read_periods(periods, period_name)
+        if self.has_periods:
+            self.period, self.calendar = read_periods(periods, period_name)
+        else:
+            self.period = pd.Series(self.unit).groupby(self.unit).cumcount().to_numpy()
+            steps = np.arange(self.period.max() + 1)
+            self.calendar = Calendar(pd.Index(steps + 1), steps)
         key = self.unit * self.calendar.span + self.period
         if (key[1:] > key[:-1]).all():
             return
@@ -200,7 +213,9 @@ class Table:
         if faulty.any():
             row, count = int(np.argmax(faulty)), int(faulty.sum())
             place = f"row {self.row_labels[row]}"
-            if self.index is not None:
+            if self.index is not None and not self.has_periods:
+                place = f"row {self.row_labels[row if self.order is None else self.order[row]]}"
+            elif self.index is not None:
                 place = (
                     f"{self.index[0]} {self.unit_labels[self.unit[row]]}, "
                     f"{self.index[1]} {self.calendar.label(self.period[row])}"
@@ -229,23 +244,28 @@ class Table:
         starts = self.unit_starts
         return int((self.period[starts[1:] - 1] - self.period[starts[:-1]]).max())
 
+    @property
+    def unit_and_period(self) -> Ints:
+        """One rising number for each row."""
+        return self.unit * self.n_periods + self.period
+
     def lagged_rows(self, lag: int) -> Ints:
         """The row of the same unit `lag` periods earlier, or -1."""
-        if self.index is None:
+        if not self.has_periods:
             raise SpecificationError("Lags need a panel. Give index=(unit, period).")
         if abs(lag) >= self.n_periods:
             return np.full(self.n_rows, -1)
         inside = (self.period >= lag) & (self.period < self.n_periods + lag)
         if self.balanced or lag == 1:
             return np.where(self.follows if lag == 1 else inside, np.arange(self.n_rows) - lag, -1)
-        key = self.unit * self.n_periods + self.period
+        key = self.unit_and_period
         rows = np.minimum(np.searchsorted(key, key - lag), self.n_rows - 1)
         return np.where(inside & (key[rows] == key - lag), rows, -1)
 
     def shift(self, values: Floats, lag: int) -> Floats:
         if lag == 0:
             return values
-        if self.balanced and 0 < lag < self.n_periods:
+        if self.balanced and self.has_periods and 0 < lag < self.n_periods:
             shifted = np.empty(self.n_rows)
             shifted[lag:] = values[:-lag]
             shifted.reshape(self.n_units, -1)[:, :lag] = np.nan
@@ -282,20 +302,29 @@ class Table:
         """SHA-256 of the panel's layout and the named columns. Row order does not enter."""
         sha = hashlib.sha256(self.unit.astype("<i8").tobytes())
         sha.update(self.period.astype("<i8").tobytes())
-        for name in sorted(names):
+        names = sorted(names)
+        columns = (self._hashable(name) for name in names)
+        if self.index is not None and not self.has_periods:
+            whole = list(columns)
+            order = np.lexsort([*whole, self.unit])
+            columns = (values[order] for values in whole)
+        for name, values in zip(names, columns):
             sha.update(name.encode())
-            if name in self._numbers:
-                values = self._numbers[name]
-                sha.update(np.where(np.isnan(values), np.inf, values + 0.0).astype("<f8").tobytes())
-            else:
-                sha.update(pd.factorize(self.raw(name))[0].astype("<i8").tobytes())
+            sha.update(values.tobytes())
         return sha.hexdigest()
+
+    def _hashable(self, name: str) -> Floats:
+        if name in self._numbers:
+            values = self._numbers[name]
+            return np.where(np.isnan(values), np.inf, values + 0.0).astype("<f8")
+        unordered = self.index is not None and not self.has_periods
+        return pd.factorize(self.raw(name), sort=unordered)[0].astype("<i8")
 
 
 def expose_levels(frame: pd.DataFrame, defaults: Sequence[str] | None) -> pd.DataFrame:
     """Make the frame's own index levels available as columns. `defaults` name two unnamed ones."""
     levels = list(frame.index.names)
-    if defaults and len(levels) == 2:
+    if defaults and len(levels) == len(defaults) == 2:
         levels = [name or default for name, default in zip(levels, defaults)]
     for position, name in enumerate(levels):
         if name is not None and name not in frame.columns:
@@ -303,7 +332,12 @@ def expose_levels(frame: pd.DataFrame, defaults: Sequence[str] | None) -> pd.Dat
     return frame
 
 
-def _keys(frame: pd.DataFrame, index: Sequence[str] | None) -> tuple[str, str] | None:
+def _keys(
+    frame: pd.DataFrame, index: Sequence[str] | None, unit_alone: bool
+) -> tuple[str, ...] | None:
+    one = [index] if isinstance(index, str) else index
+    if unit_alone and isinstance(one, list | tuple) and len(one) == 1 and isinstance(one[0], str):
+        return (one[0],)
     if index is None and frame.index.nlevels == 2:
         index = [name or default for name, default in zip(frame.index.names, ("unit", "period"))]
     if index is None:

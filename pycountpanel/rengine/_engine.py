@@ -1,6 +1,7 @@
 """Have R build and fit a model, and dress its answer as our estimators' own."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -53,6 +54,7 @@ def _spec(request: Request, cluster: Floats | None) -> dict[str, Any]:
         "offset": request.offset,
         "zero_offset": request.zero_offset,
         "excluded": request.excluded,
+        "weights": request.weights,
         "instruments": instruments,
         "cluster": cluster,
         **request.settings,
@@ -71,7 +73,7 @@ def fit_moments_in_r(
         cluster = cluster[request.table.unit]
     cells = request.table.n_units * max(request.table.n_periods, root.shape[1])
     check_memory(10.0 * cells * size, "engine='r'", "Check a part of the units.")
-    settings = [method, options.vcov, options.first_weight]
+    settings = [method, "robust" if options.vcov == "ml" else options.vcov, options.first_weight]
     r, versions = call(
         "fit_moments", ["gmm"], _spec(request, cluster), *settings, list(problem.starts)
     )
@@ -104,9 +106,11 @@ def fit_moments_in_r(
 
 
 def fit_zip_in_r(
-    request: Request, groups: Ints, vcov: str
+    request: Request, clusters: Sequence[Ints], vcov: str
 ) -> tuple[LikelihoodEstimate, Floats, dict[str, str]]:
-    r, versions = call("fit_zip", ["pscl", "sandwich"], _spec(request, groups), vcov)
+    r, versions = call(
+        "fit_zip", ["pscl", "sandwich"], _spec(request, None) | {"clusters": list(clusters)}, vcov
+    )
     cov = r["vcov"].reshape(len(r["theta"]), -1)
     failure = None if r["converged"][0] else _FAILED
     found = LikelihoodEstimate(

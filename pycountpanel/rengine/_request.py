@@ -24,3 +24,4 @@ class Request:
     zero_offset: Floats | None = None
     # Rows that supply only lags and instruments.
     excluded: Mask | None = None
+    weights: Floats | None = None

@@ -17,6 +17,7 @@ from pycountpanel._errors import (
     warn,
 )
 from pycountpanel._types import Floats
+from pycountpanel.formula._restrictions import read_restrictions
 from pycountpanel.panel._slopes import Slope
 from pycountpanel.results._record import Coefficient, Estimates
 
@@ -97,10 +98,19 @@ def _table(
 ) -> pd.DataFrame:
     """Each row is a value, its gradient, and whether it is an average."""
     values, gradients, averaged = (np.array(part) for part in zip(*rows))
-    variances = np.einsum("ij,ij->i", gradients @ estimates.cov, gradients)
-    errors = np.sqrt(np.where(np.isnan(values) | (variances < 0), np.nan, variances))
+    errors = np.sqrt(
+        np.where(np.isnan(values), np.nan, estimates.covariance_of(gradients).diagonal())
+    )
     table = coefficient_table(values, errors, index, level)
     return table.assign(note=np.where(averaged, _AVERAGE, "")) if averaged.any() else table
+
+
+def linear_combinations(estimates: Estimates, texts: Sequence[str], level: float) -> pd.DataFrame:
+    rows = []
+    for text in texts:
+        weights, constants = read_restrictions(text, estimates.names, equations=False)
+        rows.append((weights[0] @ estimates.theta - constants[0], weights[0], False))
+    return _table(rows, list(texts), estimates, level)
 
 
 def elasticities(estimates: Estimates, slopes: Sequence[Slope], level: float) -> pd.DataFrame:

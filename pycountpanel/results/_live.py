@@ -16,6 +16,7 @@ from pycountpanel.inference._overidentification import not_applicable, overident
 from pycountpanel.inference._rank import no_rank_test, rank_test
 from pycountpanel.inference._serial import no_serial_test, serial_correlation_test
 from pycountpanel.panel._slopes import Slope
+from pycountpanel.results._advice import Review, review
 from pycountpanel.results._record import Description, Estimates
 from pycountpanel.results._subject import MomentSubject, Subject
 from pycountpanel.storage._documents import versions
@@ -57,6 +58,18 @@ class Live:
     def versions(self) -> dict[str, str]:
         return {**versions(), **self._more_versions}
 
+    @cached_property
+    def review(self) -> Review:
+        return review(self.description, self.estimates, self.fit)
+
+    @cached_property
+    def likelihood(self) -> tuple[float, int] | None:
+        """The log-likelihood, and its number of parameters."""
+        found = self.estimates
+        if found.loglik is not None:
+            return found.loglik, len(found.theta)
+        return None if found.failure else self.model.likelihood(found.theta)
+
     def test(self, key: str) -> HypothesisTest:
         """`key` is "j", "lr", "lm", "rank", "poisson", or "ar" and an order."""
         if key not in self._tests:
@@ -74,7 +87,7 @@ class Live:
             return overidentification_test(fit, key) if fit else not_applicable(key, NO_MOMENTS)
         if fit and self.description.periods:
             return serial_correlation_test(fit, int(key[2:]))
-        return no_serial_test(int(key[2:]), "the data are a cross-section" if fit else NO_MOMENTS)
+        return no_serial_test(int(key[2:]), "the data have no periods" if fit else NO_MOMENTS)
 
     @cached_property
     def first_step(self) -> "Live | None":
@@ -82,8 +95,7 @@ class Live:
             return None
         cov = covariance(first, self.fit.problem.space.basis, "robust")
         fit, whole = replace(self.fit, estimate=first, raw_cov=cov, reported_j=None), self.estimates
-        options = replace(whole.options, method="onestep")
-        estimates = Estimates.of(first, whole.coefficients, cov, options, whole.n_groups)
+        estimates = self.moment_model.estimates(fit, replace(whole.options, method="onestep"))
         return Live(self.model, estimates, fit, self._more_versions)
 
     @cached_property

@@ -7,6 +7,7 @@ import pandas as pd
 from pycountpanel.results._effects import coefficient_table
 from pycountpanel.results._live import Live
 from pycountpanel.results._storage import Stored, standard_errors
+from pycountpanel.specs._models import as_names
 
 _LABELS = {
     "n_units": "Units",
@@ -37,8 +38,13 @@ class MaketablesMembers:
         if test in ("j", "ar1", "ar2", "rank") and part in ("", "pvalue"):
             outcome = self._source.test(test)
             return None if outcome.reason else outcome.pvalue if part else outcome.stat
+        likelihood = self._source.likelihood
         known = {"N": about.nobs, "n_units": about.n_units, "n_moments": about.n_moments}
-        return {**known, "ll": found.loglik, "converged": "no" if found.failure else "yes"}.get(key)
+        return {
+            **known,
+            "ll": likelihood and likelihood[0],
+            "converged": "no" if found.failure else "yes",
+        }.get(key)
 
     @property
     def __maketables_depvar__(self) -> str:
@@ -54,7 +60,7 @@ class MaketablesMembers:
         options, index = self._source.estimates.options, self._source.description.options["index"]
         return {
             "vcov_type": options.vcov,
-            "clustervar": options.cluster or (index and index[0]),
+            "clustervar": "+".join(as_names(options.cluster)) or (index and index[0]),
         }
 
     @property

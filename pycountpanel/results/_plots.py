@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pycountpanel._extras import require
-from pycountpanel.inference._confidence_sets import Inversion
+from pycountpanel.inference._confidence_sets import ConfidenceSet, Inversion
 
 _TEST_NAMES = {"k": "K paired with J", "s": "S", "el": "EL ratio"}
 
@@ -42,14 +42,29 @@ def coefficients(tables: Mapping[str, pd.DataFrame], names: Sequence[str], level
     return axes
 
 
-def robust_curve(inversion: Inversion, level: float, method: str, wald: pd.Series, ax: Any) -> Any:
+def robust_curve(
+    inversion: Inversion,
+    intervals: ConfidenceSet,
+    level: float,
+    method: str,
+    wald: pd.Series,
+    ax: Any,
+) -> Any:
     ax = ax or _subplots()[0]
-    intervals = inversion.intervals(level)
     tried = np.array(list(inversion.pvalues))
-    marks = np.array([*(end for pair in intervals for end in pair), wald["lower"], wald["upper"]])
+    marks = np.array(
+        [
+            *(end for pair in (*intervals, *intervals.no_power) for end in pair),
+            wald["lower"],
+            wald["upper"],
+        ]
+    )
     marks = marks[np.isfinite(marks)] if np.isfinite(marks).any() else tried
     pad = 0.25 * np.ptp(marks)
-    low, high = max(marks.min() - pad, tried.min()), min(marks.max() + pad, tried.max())
+    # Past the last value tried there is nothing to draw, unless that part is marked as powerless.
+    beyond = np.ravel(intervals.no_power)
+    low = max(marks.min() - pad, np.min(beyond, initial=tried.min()))
+    high = min(marks.max() + pad, np.max(beyond, initial=tried.max()))
     grid = np.union1d(np.linspace(low, high, 120), tried[(tried >= low) & (tried <= high)])
     ax.plot(
         grid, [inversion.pvalue(value) for value in grid], label=f"p-value of {_TEST_NAMES[method]}"
@@ -58,13 +73,18 @@ def robust_curve(inversion: Inversion, level: float, method: str, wald: pd.Serie
     for number, (start, end) in enumerate(intervals):
         label = None if number else f"{level:.0%} confidence set{unbounded}"
         ax.axvspan(max(start, low), min(end, high), alpha=0.15, label=label)
+    for number, (start, end) in enumerate(intervals.no_power):
+        label = None if number else "no power"
+        ax.axvspan(
+            max(start, low), min(end, high), fill=False, hatch="//", color="0.6", label=label
+        )
     ax.axhline(1 - level, color="0.4", linestyle=":", linewidth=1)
     margin = wald["upper"] - wald["estimate"]
     ax.errorbar(wald["estimate"], -0.05, xerr=margin, fmt="o", capsize=3, label="Wald interval")
     ax.set(xlabel=_literal(wald.name), ylabel="p-value", xlim=(low, high), ylim=(-0.1, 1.02))
     if not intervals:
         ax.set_title("The set is empty: every value is rejected")
-    ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=3, frameon=False, fontsize=8)
+    ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=4, frameon=False, fontsize=8)
     return ax
 
 

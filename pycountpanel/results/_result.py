@@ -1,5 +1,6 @@
 """The result of a fit."""
 
+import math
 import os
 from collections.abc import Sequence
 from dataclasses import replace
@@ -10,27 +11,25 @@ import numpy as np
 import pandas as pd
 
 from pycountpanel._errors import (
+    BoundaryWarning,
     CountPanelError,
     SpecificationError,
     check_choice,
     check_count,
-    check_level,
     silenced,
-    suggestion,
+    warn,
 )
-from pycountpanel.inference import _confidence_sets as confidence_sets
 from pycountpanel.inference._bootstrap import Bootstrap, bootstrap
 from pycountpanel.inference._fitted import MomentFit
 from pycountpanel.inference._hypothesis import HypothesisTest, unavailable
 from pycountpanel.inference._overidentification import difference_test, selection_criteria
-from pycountpanel.inference._robust import Profile, profile_at
 from pycountpanel.inference._wald import wald_test
 from pycountpanel.results import _effects as effects
 from pycountpanel.results import _plots as plots
 from pycountpanel.results._crosscheck import Crosscheck, side_by_side
 from pycountpanel.results._live import NO_MOMENTS, Live
 from pycountpanel.results._maketables import MaketablesMembers
-from pycountpanel.results._positions import Values, positions
+from pycountpanel.results._robust_members import NamedBounds, RobustMembers
 from pycountpanel.results._storage import Stored, standard_errors, to_document
 from pycountpanel.results._subject import Subject
 from pycountpanel.results._summary import Summary, convergence_text, method_name, summarise
@@ -44,7 +43,7 @@ def _name_index(*names: str) -> pd.Index:
     return pd.Index(names)
 
 
-class Result(MaketablesMembers):
+class Result(MaketablesMembers, RobustMembers):
     """Estimates, tests and predictions. Made by a model's `fit`, or by `cp.load`."""
 
     def __init__(self, source: Live | Stored, live: Live | None = None) -> None:
@@ -119,6 +118,11 @@ class Result(MaketablesMembers):
         return self._source.description.n_moments
 
     @property
+    def effective_units(self) -> float | None:
+        """How many equal units would carry the median moment's variance as the real ones do."""
+        return (self._attached or self._source).estimates.effective_units
+
+    @property
     def converged(self) -> bool:
         return self._estimates.failure is None
 
@@ -147,7 +151,24 @@ class Result(MaketablesMembers):
 
     @property
     def loglik(self) -> float | None:
-        return self._estimates.loglik
+        """Of `PooledZIP` and the plain Poisson fits; in `WithinPoisson`, with a dummy per unit."""
+        return self._likelihood[0] if self._likelihood else None
+
+    @property
+    def _likelihood(self) -> tuple[float, int] | None:
+        return self._source.likelihood or (self._attached.likelihood if self._attached else None)
+
+    def _penalised(self, per_parameter: float) -> float | None:
+        found = self._likelihood
+        return None if found is None else per_parameter * found[1] - 2 * found[0]
+
+    @property
+    def aic(self) -> float | None:
+        return self._penalised(2.0)
+
+    @property
+    def bic(self) -> float | None:
+        return self._penalised(math.log(self.nobs))
 
     @property
     def first_step(self) -> "Result | None":
@@ -194,7 +215,15 @@ class Result(MaketablesMembers):
     def wald_test(self, restrictions: str | Sequence[str]) -> HypothesisTest:
         """Linear restrictions, such as "a = b" or "a + 2 * b = 1, c = 0"."""
         found = self._estimates
-        return wald_test(restrictions, found.names, found.theta, found.cov)
+        public, theta, cov = found.restated or (None, found.theta, found.cov)
+        return wald_test(restrictions, found.names, theta, cov, public)
+
+    def lincom(self, combination: str | Sequence[str], level: float = 0.95) -> Any:
+        """A linear combination such as "a + 2 * b", as a row of `tidy`. A list gives a table."""
+        one = isinstance(combination, str)
+        texts = [combination] if isinstance(combination, str) else list(combination)
+        table = effects.linear_combinations(self._estimates, texts, level)
+        return table.iloc[0] if one else table
 
     def difference_test(self, group: "str | Sequence[str] | Result") -> HypothesisTest:
         """Difference in Hansen, for some of this fit's moments.
@@ -223,9 +252,8 @@ class Result(MaketablesMembers):
         if "dispersion" in roles:
             if not self.converged:
                 return unavailable(name, null, "the fit did not converge")
-            at = roles.index("dispersion")
-            test = self._profile({self._estimates.names[at]: 0.0})
-            return replace(test[0].tests(test[1]).k, name=name, null=null)
+            test = self.k_test({self._estimates.names[roles.index("dispersion")]: 0.0})
+            return replace(test, name=name, null=null)
         if str(options.get("moments")).endswith("cp"):
             return replace(self.difference_test("distribution"), name=name, null=null)
         return unavailable(name, null, "it needs a Poisson set, or an estimated dispersion")
@@ -236,48 +264,6 @@ class Result(MaketablesMembers):
 
     def _roles(self) -> list[str]:
         return [coefficient.role for coefficient in self._estimates.coefficients]
-
-    def _profile(self, theta: Values) -> tuple[Profile, np.ndarray]:
-        return profile_at(self._fit, positions(theta, self._estimates.names, "theta"))
-
-    def s_test(self, theta: Values) -> HypothesisTest:
-        """Stock and Wright's S. Coefficients that a mapping omits are concentrated out."""
-        profile, values = self._profile(theta)
-        return profile.tests(values).s
-
-    def k_test(self, theta: Values, *, paired: bool = False) -> HypothesisTest:
-        """Kleibergen's K. With `paired`, the p-value also counts the J part of S."""
-        profile, values = self._profile(theta)
-        tests = profile.tests(values)
-        return tests.paired if paired else tests.k
-
-    def el_test(self, theta: Values) -> HypothesisTest:
-        """The empirical likelihood ratio of given values."""
-        profile, values = self._profile(theta)
-        return profile.likelihood_ratio(values)
-
-    def _position(self, name: str) -> int:
-        names = self._estimates.names
-        if name not in names:
-            raise SpecificationError(f"No coefficient is named {name!r}. {suggestion(name, names)}")
-        return names.index(name)
-
-    def _inversion(self, name: str, level: float, method: str) -> confidence_sets.Inversion:
-        check_level(level)
-        check_choice("method", method, confidence_sets.METHODS)
-        position, fit = self._position(name), self._fit
-        linear = fit.problem.space.linear or self._roles()[position] in ("feedback", "dispersion")
-        return confidence_sets.Inversion(fit, position, method, in_exponent=not linear)
-
-    def robust_conf_set(
-        self, name: str, level: float = 0.95, *, method: str = "k"
-    ) -> list[tuple[float, float]]:
-        """The values that a test does not reject: possibly unbounded, in pieces, or empty.
-
-        `method` is "k" (K paired with J), "s", or "el" for the likelihood-ratio interval, which
-        does not hold up under weak instruments.
-        """
-        return self._inversion(name, level, method).intervals(level)
 
     def bootstrap(
         self,
@@ -292,12 +278,24 @@ class Result(MaketablesMembers):
         check_count("seed", seed)
         return bootstrap(self._fit, replications, seed, n_jobs, progress)
 
-    def predict(self, data: Any = None) -> pd.Series:
+    def predict(self, data: Any = None, kind: str = "response") -> pd.Series:
         """The expected outcome one step ahead, given the observed lags; NaN where one is missing.
 
         Lags that `data` lacks come from the fitted table. See `unit_effects`.
+
+        kind: "response"; "link" for the linear index with the unit's effect; and in ZIP models
+            "count" for the Poisson mean, or "zero" for the chance of an excess zero.
         """
-        return self._live.model.predict(self._estimates.theta, data)
+        check_choice("kind", kind, ("response", "link", "count", "zero"))
+        predicted = self._live.model.predict(self._estimates.theta, data, kind)
+        counts = kind == "response" and self._source.description.model != "ArellanoBond"
+        if counts and (negative := int((predicted < 0).sum())):
+            warn(
+                f"{negative:,} predictions are negative, down to {predicted.min():.3g}, because "
+                "the estimated feedback is.",
+                BoundaryWarning,
+            )
+        return predicted
 
     @property
     def unit_effects(self) -> pd.Series:
@@ -311,6 +309,11 @@ class Result(MaketablesMembers):
     def resid(self) -> pd.Series:
         """The outcome minus `predict()`."""
         return (self._live.model.observed() - self.predict().to_numpy()).rename("resid")
+
+    @property
+    def resid_pearson(self) -> pd.Series:
+        """`resid` over the standard deviation of a Poisson, or zero-inflated Poisson, count."""
+        return self._live.model.pearson_residuals(self._estimates.theta)
 
     @property
     def moment_resid(self) -> pd.Series:
@@ -341,11 +344,18 @@ class Result(MaketablesMembers):
         return pd.concat(tables, names=["lags", "coefficient"])
 
     def plot_robust(
-        self, name: str, level: float = 0.95, *, method: str = "k", ax: Any = None
+        self,
+        name: str,
+        level: float = 0.95,
+        *,
+        method: str = "k",
+        ax: Any = None,
+        bounds: NamedBounds = None,
     ) -> Any:
         """Draw the test's p-value against the coefficient, with the set and the Wald interval."""
-        inversion = self._inversion(name, level, method)
-        return plots.robust_curve(inversion, level, method, self.tidy(level).loc[name], ax)
+        inversion = self._inversion(self._position(name), method, bounds)
+        found = self._set(inversion, name, level, progress=True)
+        return plots.robust_curve(inversion, found, level, method, self.tidy(level).loc[name], ax)
 
     def plot_lag_sensitivity(
         self, name: str, lags: Sequence[int] = (1, 2, 3, 4), *, ax: Any = None

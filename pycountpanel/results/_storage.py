@@ -1,6 +1,6 @@
 """The saved-result format. docs/results.md lists its fields."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from itertools import zip_longest
 from typing import Any
 
@@ -12,6 +12,7 @@ from pycountpanel._findings import Failure, Note
 from pycountpanel.inference._hypothesis import HypothesisTest
 from pycountpanel.inference._serial import no_serial_test
 from pycountpanel.panel._slopes import Slope
+from pycountpanel.results._advice import Review, review_of_version_one
 from pycountpanel.results._live import Live
 from pycountpanel.results._record import Coefficient, Description, Estimates
 from pycountpanel.results._version_one import recovered_slopes
@@ -66,11 +67,19 @@ class Stored:
             key: HypothesisTest(**test | {k: number(test[k]) for k in ("stat", "pvalue")})
             for key, test in document["tests"].items()
         }
+        loglik, count = self.estimates.loglik, document.get("n_parameters", len(coefficients))
+        self.likelihood = None if loglik is None else (loglik, int(count))
         self.version: int = document["format_version"]
         self._slopes = [
             Slope(**entry | {"weights": {k: number(v) for k, v in entry["weights"].items()}})
             for entry in (document["slopes"] if self.version > 1 else ())
         ]
+        self.estimates = replace(self.estimates, effective_units=document.get("effective_units"))
+        if self.version > 1:
+            advice = document["advice"]
+            self.review = Review([Note(*pair) for pair in advice["notes"]], advice["shows_rank"])
+        else:
+            self.review = review_of_version_one(self.description, self.estimates, self.test)
         self.data_hash: str = document["data_hash"]
         self.versions: dict[str, str] = document["versions"]
         self.first_step = document["first_step"] and Stored(document["first_step"], source)
@@ -115,12 +124,18 @@ def to_document(source: Live | Stored) -> dict[str, Any]:
         "converged": estimates.failure is None,
         **sample,
         "n_groups": estimates.n_groups,
-        "loglik": estimates.loglik,
+        "loglik": source.likelihood and source.likelihood[0],
+        "n_parameters": source.likelihood and source.likelihood[1],
         "tests": {key: asdict(source.test(key)) for key in tests},
         "notes": [note.text for note in estimates.notes],
         "note_kinds": [note.kind for note in estimates.notes],
         "coefficients": [asdict(coefficient) for coefficient in estimates.coefficients],
         "slopes": [asdict(slope) for slope in source.slopes],
+        "effective_units": estimates.effective_units,
+        "advice": {
+            "notes": [[note.kind, note.text] for note in source.review.notes],
+            "shows_rank": source.review.shows_rank,
+        },
         "description": description,
         "optimiser": {
             "iterations": estimates.iterations,

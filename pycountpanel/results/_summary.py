@@ -9,10 +9,11 @@ import pandas as pd
 
 from pycountpanel.inference._covariance import describe
 from pycountpanel.inference._hypothesis import outcome_text
-from pycountpanel.results._advice import advice, has_instruments
+from pycountpanel.results._advice import has_instruments
 from pycountpanel.results._live import Live
 from pycountpanel.results._storage import Stored
 from pycountpanel.specs._fit import METHOD_NAMES
+from pycountpanel.specs._models import as_names
 
 _WIDTH = 88
 _HEADINGS = ["estimate", "std. error", "z", "P>|z|", "[2.5%", "97.5%]"]
@@ -109,27 +110,43 @@ def convergence_text(source: Live | Stored) -> str:
     return text
 
 
+def _likelihood(source: Live | Stored) -> str:
+    if source.likelihood is None:
+        return ""
+    loglik, count = source.likelihood
+    aic, bic = (count * cost - 2 * loglik for cost in (2, math.log(source.description.nobs)))
+    return f"{loglik:.4f}; AIC {aic:.1f}, BIC {bic:.1f}"
+
+
 def _facts(source: Live | Stored) -> list[tuple[str, str]]:
     about, estimates = source.description, source.estimates
     index, cluster = about.options["index"], estimates.options.cluster
     sample = f"{about.nobs:,} observations"
     if about.periods:
         sample += f" on {about.n_units:,} units, {index[1]} {' to '.join(about.periods)}"
+    elif index:
+        sample += f" on {about.n_units:,} units"
     group = index[0] if index else "row"
-    group = f"{cluster} ({estimates.n_groups:,} clusters)" if cluster else group
+    if names := as_names(cluster):
+        fewer = " in the smaller way" * (len(names) == 2)
+        group = f"{' and '.join(names)} ({estimates.n_groups:,} clusters{fewer})"
+    group += ", times G / (G - 1)" * estimates.options.small_sample
+    units = estimates.effective_units
     exact = about.n_moments == len(estimates.theta)
     facts = {
         "Formula": about.formula,
         "Sample": sample,
+        "Weights": about.options.get("weights"),
         "Rows left out": _counts(about.dropped),
         "Units left out": _counts(about.dropped_units),
         **about.facts,
         "Moments": str(about.n_moments or ""),
         **{f"  {name}": text for name, text in about.instruments.items()},
+        "Effective units": "" if units is None else f"{units:,.1f} behind the median moment",
         "Std. errors": describe(
             "onestep" if exact else estimates.options.method, estimates.options.vcov, group
         ),
-        "Log-likelihood": "" if estimates.loglik is None else f"{estimates.loglik:.4f}",
+        "Log-likelihood": _likelihood(source),
         "Convergence": convergence_text(source),
     }
     return [(name, text) for name, text in facts.items() if text]
@@ -143,15 +160,25 @@ def _tests(source: Live | Stored) -> list[tuple[str, str, str]]:
     meanings |= {"lr": "", "lm": ""} if source.tilt is not None else {}
     for order in (1, 2) if about.periods else ():
         meanings[f"ar{order}"] = _SERIAL_MEANING.get((about.residual_kind, order), "")
-    if has_instruments(about):
-        meanings["rank"] = "Trust the estimates only if this is rejected, and by a wide margin."
+    if has_instruments(about) and source.review.shows_rank:
+        meanings["rank"] = (
+            "Unless this is rejected, the instruments may be too weak for the usual intervals."
+        )
     if about.is_conditional:
         meanings["poisson"] = "A rejection means that the estimates are biased."
     rows = []
     for key, meaning in meanings.items():
         test = source.test(key)
-        explanation = "" if test.reason else f"Null: {test.null}. {meaning}".strip()
+        explanation = (
+            ""
+            if test.reason
+            else " ".join(filter(None, (f"Null: {test.null}.", meaning, test.caution)))
+        )
         rows.append((test.name, outcome_text(test), explanation))
+    if has_instruments(about) and not source.review.shows_rank:
+        rows.append(
+            ("Underidentification", "slow for a model of this size, so run rank_test()", "")
+        )
     return rows
 
 
@@ -161,5 +188,5 @@ def summarise(source: Live | Stored, table: pd.DataFrame) -> Summary:
         tested = ["-", "-"] if math.isnan(z) else [f"{z:.2f}", f"{pvalue:.3f}"]
         rows.append([name, figure(value), figure(error), *tested, figure(low), figure(high)])
     title = f"{source.description.title}: {method_name(source.estimates.options.method)}"
-    notes = [note.text for note in (*source.estimates.notes, *advice(source))]
+    notes = [note.text for note in (*source.estimates.notes, *source.review.notes)]
     return Summary(title, _facts(source), rows, _tests(source), notes)

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from typing import Annotated, Any
 
 from pycountpanel._errors import SpecificationError, check_choice
-from pycountpanel.specs._option import Option, Spec, choice
+from pycountpanel.specs._models import Names, as_names, check_names, names
+from pycountpanel.specs._option import Option, Spec, choice, switch
 
 METHOD_NAMES = {
     "onestep": "one-step GMM",
@@ -15,7 +16,7 @@ METHOD_NAMES = {
     "el": "empirical likelihood",
     "et": "exponential tilting",
 }
-_WEIGHTS = ("instruments", "identity")
+_WEIGHTS = ("instruments", "identity", "scaled")
 
 
 def _start(text: str) -> list[float] | dict[str, float]:
@@ -33,9 +34,16 @@ def _start(text: str) -> list[float] | dict[str, float]:
     return values
 
 
-def _check_cluster(_: str, value: Any) -> None:
-    if value is not None and not isinstance(value, str):
-        raise SpecificationError("cluster must be the name of one column.")
+def _cluster(text: str) -> Names:
+    return names(text) if "," in text else text
+
+
+def _check_cluster(option: str, value: Any) -> None:
+    check_names(option, value)
+    if value is not None and not 1 <= len(set(as_names(value))) == len(as_names(value)) <= 2:
+        raise SpecificationError(
+            f"cluster must name one column, or two different ones, not {value!r}."
+        )
 
 
 @dataclass(frozen=True)
@@ -43,20 +51,33 @@ class FitSpec(Spec):
     method: Annotated[str, Option("onestep, twostep (default), iterated, cue, el or et", "NAME")]
     vcov: Annotated[
         str,
-        choice("robust (default), classical or clustered", ("robust", "classical", "clustered")),
+        choice(
+            "robust (default), classical, clustered or ml",
+            ("robust", "classical", "clustered", "ml"),
+        ),
     ]
-    cluster: Annotated[
-        str | None, Option("a column that nests the units", "COLUMN", check=_check_cluster)
-    ]
+    cluster: Annotated[Names, Option("one column, or two", "COLUMNS", _cluster, _check_cluster)]
     start: Annotated[Any, Option("0.5,0.3 or x=0.5", "VALUES", _start)]
     engine: Annotated[str, choice("python (default) or r", ("python", "r"), "NAME")]
     # None for a likelihood, which has no weight.
-    first_weight: Annotated[str | None, Option("instruments (default) or identity", "KIND")] = None
+    first_weight: Annotated[
+        str | None, Option("instruments (default), scaled or identity", "KIND")
+    ] = None
+    small_sample: Annotated[bool, switch("multiply the variances by G / (G - 1)")] = False
 
     def check_for(self, *, likelihood: bool) -> None:
         check_choice("method", self.method, ("ml",) if likelihood else METHOD_NAMES)
         if not likelihood:
             check_choice("first_weight", self.first_weight, _WEIGHTS)
+        if self.uses_information and (self.cluster or self.small_sample):
+            raise SpecificationError(
+                f"vcov={self.vcov!r} takes the rows as independent, so it cannot honour "
+                f"{'cluster' if self.cluster else 'small_sample'}=. Use vcov='robust'."
+            )
+
+    @property
+    def uses_information(self) -> bool:
+        return self.vcov == "ml" or (self.method, self.vcov) == ("ml", "classical")
 
     def keywords(self) -> dict[str, Any]:
         return {k: v for k, v in super().keywords().items() if k != "first_weight" or v}

@@ -21,10 +21,15 @@ def as_names(value: Names) -> list[str]:
     return [] if value is None else [value] if isinstance(value, str) else list(value)
 
 
-def _check_names(option: str, value: Any) -> None:
+def check_names(option: str, value: Any) -> None:
     items = value if isinstance(value, list | tuple) else [] if value is None else [value]
     if not all(isinstance(item, str) for item in items):
         raise SpecificationError(f"{option} must be a name or a list of names, not {value!r}.")
+
+
+def _check_column(option: str, value: Any) -> None:
+    if value is not None and not isinstance(value, str):
+        raise SpecificationError(f"{option} must be the name of one column, not {value!r}.")
 
 
 def _number_or_word(text: str) -> float | str:
@@ -46,7 +51,9 @@ def _check_demean(_: str, value: Any) -> None:
     check_flags(demean=False if value is None else value)
 
 
-Index = Annotated[Keys, Option("the two key columns", "UNIT,PERIOD", names)]
+Index = Annotated[
+    Keys, Option("the two key columns; within-poisson can do with the unit", "UNIT,PERIOD", names)
+]
 Feedback = Annotated[int, count("lags of the outcome that enter linearly", "P")]
 Instruments = Annotated[
     str | None, Option("the whole list, such as 'gmm(y, 2:4) + gmm(x, 1:3)'", "TERMS")
@@ -60,6 +67,7 @@ BurnIn = Annotated[int, count("each unit's first periods supply only lags and in
 @dataclass(frozen=True)
 class ModelSpec(Spec):
     index: Index
+    weights: Annotated[str | None, Option("a column of weights", "COLUMN", check=_check_column)]
 
 
 @dataclass(frozen=True)
@@ -94,13 +102,13 @@ class CountPanelSpec(SequentialSpec):
 class DynamicPoissonSpec(ModelSpec):
     feedback: Feedback
     exogenous: Annotated[
-        Names, Option("columns that never respond to shocks", "COLUMNS", names, _check_names)
+        Names, Option("columns that never respond to shocks", "COLUMNS", names, check_names)
     ]
     endogenous: Annotated[
-        Names, Option("columns that respond to the present shock", "COLUMNS", names, _check_names)
+        Names, Option("columns that respond to the present shock", "COLUMNS", names, check_names)
     ]
     extra_instruments: Annotated[
-        Names, Option("outside instruments, for dynamic-poisson", "TERMS", str, _check_names)
+        Names, Option("outside instruments, for dynamic-poisson", "TERMS", str, check_names)
     ]
     time_effects: TimeEffects
 

@@ -38,7 +38,8 @@ def test_bad_model_options(panel, options, message):
         ({"start": {"xx": 1}}, "Did you mean 'x'"),
         ({"start": [np.nan, 1]}, "finite numbers"),
         ({"cluster": "period"}, "Clusters must nest the units"),
-        ({"cluster": "half"}, "2 clusters, too few"),
+        ({"cluster": ["half", "half"]}, "two different ones"),
+        ({"vcov": "ml"}, "needs a Poisson likelihood"),
     ],
 )
 def test_bad_fit_options(panel, options, message):
@@ -111,14 +112,19 @@ def test_a_missing_instrument_in_a_cross_section_warns(panel):
 
 @pytest.mark.parametrize("model", [cp.IVPoisson, cp.WithinPoisson, cp.CountPanel, cp.PooledZIP])
 @pytest.mark.parametrize("flip", [False, True])
-def test_separation_warns_and_gives_no_estimate(panel, model, flip):
+def test_separation_warns_and_estimates_the_rest(panel, model, flip):
     data = panel.assign(closed=((panel.y == 0) & (panel.unit % 3 == 0)) != flip)
     with pytest.warns(cp.CountPanelWarning) as caught:
         fit = model("y ~ x + closed", data, index=INDEX).fit()
     assert any(w.category is cp.SeparationWarning and "closed" in str(w.message) for w in caught)
-    if model is not cp.CountPanel:
-        assert not fit.converged and fit.std_errors.isna().all()
-        assert "NOT CONVERGED" in fit.summary()
+    separated = (panel.y == 0) & (panel.unit % 3 == 0)
+    # A unit effect explains a unit that is always zero, so its rows are not counted as separated.
+    pooled = model in (cp.IVPoisson, cp.PooledZIP)
+    separated &= pooled or panel.groupby("unit").y.transform("max") > 0
+    assert fit.dropped["separated"] == separated.sum()
+    rest = model("y ~ x", panel.assign(y=panel.y.mask(separated)), index=INDEX).fit()
+    assert_same(fit, rest)
+    assert (fit.predict(data)[separated].dropna() == 0).all()
 
 
 def test_more_instruments_than_units(panel):

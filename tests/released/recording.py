@@ -62,7 +62,12 @@ def answers(fit):
         return out
     tests = [fit.j_test(), fit.lr_test(), fit.lm_test(), fit.ar_test(1), fit.ar_test(2)]
     tests.append(fit.wald_test(f"{fit.params.index[0]} = 0.1"))
-    numbers = [*fit.params, *fit.std_errors, *(test.stat for test in tests), fit.loglik or 0]
+    numbers = [
+        *fit.params,
+        *fit.std_errors,
+        *(test.stat for test in tests),
+        fit.loglik if fit.method == "ml" else 0,
+    ]
     numbers += [fit.predict().mean(), *(fit.first_step.params if fit.first_step else ())]
     return out | {"numbers": [None if np.isnan(v) else float(f"{v:.10g}") for v in numbers]}
 

@@ -36,6 +36,34 @@ def _pairs(largest: int) -> Iterator[Pair]:
         data = cp.simulate.ZeroInflated(units, periods).draw(1)
         name = f"Conditional ZIP, adjacent pairs, N = {units:,}, T = {periods}"
         yield Pair(name, partial(_zip, "conditional", data), "PHI", partial(_zip, "phi", data), 1)
+    yield from _after_the_fit(largest)
+
+
+def _after_the_fit(largest: int) -> Iterator[Pair]:
+    """Each call fits afresh, because a result keeps what it has computed."""
+    data = panel(largest, 8, 3, 8)
+    fit = partial(fit_all, cp.CountPanel, data)
+    yield Pair(f"Fit and summary, N = {largest:,}", partial(_summary, fit), "the fit", fit, 2)
+    data, options = panel(2000, 17, 3, 17), {"feedback": 1, "time_effects": True, "moments": "fdm"}
+    fit = partial(_fit, "y ~ x1 + x2 + x3", data, options)
+    name = f"Fit and summary, {fit().n_moments} moments"
+    yield Pair(name, partial(_summary, fit), "the fit", fit, 2)
+    options = {"moments": "wooldridge", "time_effects": True}
+    fit = partial(_fit, "y ~ x1", panel(346, 10, 1, 10), options)
+    name = "Fit and robust set, with time effects"
+    yield Pair(name, partial(_robust_set, fit), "the fit", fit, 17)
+
+
+def _fit(formula: str, data: pd.DataFrame, options: dict[str, Any]) -> cp.Result:
+    return cp.CountPanel(formula, data, index=INDEX, **options).fit()
+
+
+def _summary(fit: Callable[[], cp.Result]) -> str:
+    return str(fit().summary())
+
+
+def _robust_set(fit: Callable[[], cp.Result]) -> Any:
+    return fit().robust_conf_set("x1", progress=False)
 
 
 def _seconds(call: Callable[[], Any]) -> float:

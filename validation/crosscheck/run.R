@@ -55,7 +55,7 @@ moment_case <- function(case, data) {
 zip_case <- function(case, data) {
   ones <- list(rep(1, nrow(data)))
   spec <- list(
-    y = data$y, offset = 0 * data$y, zero_offset = 0 * data$y, cluster = data$unit,
+    y = data$y, offset = 0 * data$y, zero_offset = 0 * data$y, clusters = list(data$unit),
     x = c(ones, columns_of(case$x, data)), w = c(ones, columns_of(case$w, data))
   )
   fit <- fit_zip(spec, "classical")

@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 import pycountpanel as cp
-from validation.inference import studies
+from validation.inference import diagnostics, studies
 from validation.reporting import (
     REPORTS,
     RUNS,
@@ -19,7 +19,7 @@ from validation.reporting import (
     write_report,
 )
 
-_WHOLE_SETS = 100
+_WHOLE_SETS, _NOTE_DRAWS = 100, 400
 
 
 class Study:
@@ -60,6 +60,27 @@ def _specification(study: Study) -> str:
     return markdown_table(pd.DataFrame(rows, columns=columns))
 
 
+def _notes(study: Study) -> str:
+    rows = []
+    for name, (design, model, options) in diagnostics.NOTE_CELLS.items():
+        record = partial(diagnostics.notes, model, options, design.truth)
+        rates = study.rates(f"Notes in {name}", design, {"notes": record}, _NOTE_DRAWS)["notes"]
+        coverage, either = float(rates[list(design.truth)].min()), float(rates["either"])
+        met = either >= 0.8 if coverage < 0.85 else either <= 0.2 if coverage > 0.93 else None
+        shown = [f"{rate:.1%}" for rate in (coverage, rates["weak"], rates["dominance"], either)]
+        rows.append([name, *shown, {True: "met", False: "MISSED", None: "none"}[met]])
+    columns = ["Fit and design", "Coverage", "Weak", "Dominance", "Either", "Aim"]
+    return markdown_table(pd.DataFrame(rows, columns=columns))
+
+
+def _bounded(study: Study) -> str:
+    columns = {}
+    for name, design in diagnostics.BOUNDED_DESIGNS.items():
+        record = partial(diagnostics.bounded_sets, design.truth)
+        columns[name] = study.rates(f"Bounded sets in {name}", design, {"": record}, _WHOLE_SETS)
+    return _by_design(columns, "Share of sets")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replications", type=int, default=1000)
@@ -72,10 +93,7 @@ def main() -> None:
         k: study.rates(f"Sets in {k}", d, {"": partial(studies.whole_sets, d.truth)}, _WHOLE_SETS)
         for k, d in designs.items()
     }
-    notes = [
-        (k, f"{study.rates(f'Note in {k}', d, {'note': studies.weak_note}).iloc[0]:.1%}")
-        for k, d in studies.NOTE_DESIGNS.items()
-    ]
+    notes, bounded = _notes(study), _bounded(study)
     specification = _specification(study)
     failures = pd.DataFrame(study.failures, columns=["Design", "Estimator", "Cause", "Draws"])
     write_report(
@@ -93,8 +111,16 @@ def main() -> None:
         "## The robust sets themselves",
         f"`robust_conf_set` on the first {min(_WHOLE_SETS, options.replications)} of those draws.",
         _by_design(sets, "Share of sets"),
-        "## The note on weak instruments",
-        markdown_table(pd.DataFrame(notes, columns=["Design", "Summaries with the note"])),
+        "## The robust sets of DynamicPoisson",
+        f"With the feedback bounded to [0, 1), on {min(_WHOLE_SETS, options.replications)} draws. "
+        "Each cell gives the rate for gamma, then for beta.",
+        bounded,
+        "## The notes on weak instruments and on dominant units",
+        f"Default fits, on {min(_NOTE_DRAWS, options.replications)} draws. Coverage is that of the "
+        "Wald interval, for the coefficient where it is lowest. A note should appear in at least "
+        "80% of draws where coverage is below 85%, and in at most 20% where it is above 93%. The "
+        "thresholds of both notes were chosen on other draws of most of these designs.",
+        notes,
         "## Specification tests at the 5% level",
         "N = 1,000 and T = 6, two-step GMM. `validation/inference/studies.py` defines the designs.",
         specification,

@@ -22,7 +22,6 @@ COVERAGE_DESIGNS = {
     "2009 Table 3, N = 500": replace(MODERATE, n_units=500),
     "2010 Table 3, N = 500": PERSISTENT,
 }
-NOTE_DESIGNS = {**COVERAGE_DESIGNS, "2009 Table 3, N = 10,000": replace(MODERATE, n_units=10_000)}
 
 
 def _model(data: pd.DataFrame, **options: Any) -> cp.CountPanel:
@@ -101,10 +100,6 @@ def whole_sets(truth: Record, data: pd.DataFrame) -> Record:
         }
         record |= {f"{fact}: {name}": float(holds) for fact, holds in facts.items()}
     return record
-
-
-def weak_note(data: pd.DataFrame) -> Record:
-    return {"note": float("The instruments look weak" in _converged(data).summary())}
 
 
 def _test(

@@ -4,7 +4,8 @@
 # Every pair as the numbers of its later and its earlier row.
 row_pairs <- function(spec) {
   offsets <- setting(spec, "offset", 0) + setting(spec, "zero_offset", 0)
-  usable <- which(!is.na(Reduce(`+`, c(spec$x, spec[["w"]]), spec$y + offsets)))
+  usable <- which(!is.na(Reduce(`+`, c(spec$x, spec[["w"]]), spec$y + offsets)) &
+    !setting(spec, "excluded", FALSE))
   rows <- data.frame(unit = spec$unit[usable], row = usable, period = spec$period[usable])
   pairs <- merge(rows, rows, by = "unit")
   apart <- pairs$period.x - pairs$period.y
@@ -24,6 +25,7 @@ conditional_model <- function(spec) {
   both <- y > 0 & y < total
   n <- pmax(total, 2)
   group <- if (is.null(spec$cluster)) pairs$unit else spec$cluster[pairs$row.x]
+  weight <- (total >= 2) * if (is.null(spec$weights)) 1 else spec$weights[pairs$row.x]
   survive <- function(k) 1 - (1 - k)^n - n * k * (1 - k)^(n - 1)
   moments <- function(theta) {
     step <- drop(dx %*% theta[seq_len(ncol(dx))]) + change_in(setting(spec, "offset", 0))
@@ -35,7 +37,7 @@ conditional_model <- function(spec) {
     on <- survive(1 - p) * ((y == total) - both * p^n / inside)
     off <- survive(p) * ((y == 0) - both * (1 - p)^n / inside)
     count <- both * (y - n * (p - p^n) / inside)
-    rowsum_complex(cbind(dx * count, dw * (off * h - on * (1 - h))) * (total >= 2), group)
+    rowsum_complex(cbind(dx * count, dw * (off * h - on * (1 - h))) * weight, group)
   }
   list(
     moments = function(theta) Re(moments(theta)),

@@ -71,7 +71,7 @@ dynamic_data <- function(spec) {
   lags <- lapply(seq_len(spec$feedback), function(j) {
     wide(spec$y[match(paste(spec$unit, spec$period - j), key)])
   })
-  y <- wide(spec$y)
+  y <- wide(replace(spec$y, as.logical(setting(spec, "excluded", FALSE)), NA))
   terms <- lapply(spec$terms, function(term) wide(term$values))
   offset <- wide(setting(spec, "offset", 0))
   complete <- !is.na(Reduce(`+`, terms, y + offset))
@@ -83,6 +83,7 @@ dynamic_data <- function(spec) {
     y = keep(y), lags = lapply(lags, keep), terms = lapply(terms, keep), offset = keep(offset),
     x = lapply(lapply(spec$x, wide), keep), outside = lapply(lapply(spec$outside, wide), keep),
     period = keep(wide(spec$period)), usable = keep(usable), complete = keep(complete),
+    weights = keep(wide(setting(spec, "weights", 1))),
     cluster = if (!is.null(spec$cluster)) rowMeans(keep(wide(spec$cluster)), na.rm = TRUE)
   )
 }
@@ -173,7 +174,7 @@ dynamic_model <- function(spec) {
     r <- u / exp(linear_index(x, theta[length(d$lags) + seq_along(x)], from_mean(d$offset)))
     (r - later_mean(r))[rows]
   }
-  by_group <- function(values) rowsum(f * values / made$variance, group)
+  by_group <- function(values) rowsum(f * values * d$weights[rows] / made$variance, group)
   list(
     moments = function(theta) by_group(residual(theta)),
     slopes = function(theta) {
@@ -181,7 +182,7 @@ dynamic_model <- function(spec) {
         by_group(Im(residual(theta + 1e-30i * (seq_along(theta) == j))) * 1e30)
       })
     },
-    gram = crossprod(f / sqrt(made$variance)),
+    gram = crossprod(f * sqrt(d$weights[rows] / made$variance)),
     bounded = FALSE
   )
 }

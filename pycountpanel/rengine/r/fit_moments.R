@@ -133,7 +133,8 @@ weight_effect <- function(model, theta, earlier, weight) {
 fit_moments <- function(spec, method, vcov, first_weight, starts) {
   model <- moment_model(spec)
   n <- nrow(model$moments(starts[[1]]))
-  one <- if (first_weight == "identity") diag(ncol(model$gram)) else inverse(model$gram / n)
+  gram <- if (first_weight == "scaled") setting(model, "scaled_gram", model$gram) else model$gram
+  one <- if (first_weight == "identity") diag(ncol(gram)) else inverse(gram / n)
   first <- best_of(gmm_step, model, starts, one)
   fit <- first
   for (round in seq_len(if (method == "iterated") 200 else 1)) {

@@ -2,18 +2,21 @@
 #
 # `spec` holds the columns unit, period, y and offset; the lists of columns x, regressors and w;
 # and the settings moments, feedback, constant, collapse, demean, dispersion (NA to estimate it)
-# and homoskedastic. Optional: sources, instruments, time_effects, zero_offset, excluded, cluster.
+# and homoskedastic. Optional: sources, instruments, time_effects, zero_offset, excluded, cluster,
+# weights.
 
 setting <- function(spec, name, otherwise) if (is.null(spec[[name]])) otherwise else spec[[name]]
 
 wide_data <- function(spec) {
   wide <- widener(spec$unit, spec$period)
   demean <- setting(spec, "demean", FALSE)
-  x_form <- function(values) if (demean) centred(wide(values)) else wide(values)
+  weights <- wide(setting(spec, "weights", 1))
+  x_form <- function(values) wide(values) - if (demean) mean_of(wide(values), weights) else 0
   own_sources <- lapply(spec$regressors, function(values) list(values = values, lags = 0))
   y <- wide(spec$y)
   list(
     y = y,
+    weights = or_zero(weights),
     ones = array(1, dim(y)),
     p = setting(spec, "feedback", 0),
     x = lapply(spec$x, x_form),
@@ -28,7 +31,7 @@ wide_data <- function(spec) {
     time_effects = lapply(spec$time_effects, wide),
     cluster = if (!is.null(spec$cluster)) rowMeans(wide(spec$cluster), na.rm = TRUE),
     listed = lapply(spec$instruments, function(one) {
-      shift <- if (demean && length(one$regressor)) mean(one$regressor, na.rm = TRUE) else 0
+      shift <- if (demean && length(one$regressor)) mean_of(wide(one$regressor), weights) else 0
       instrument(wide(one$values) - shift, one$low, one$high, one$by_period)
     })
   )
@@ -41,7 +44,8 @@ residual_inputs <- function(theta, d, dispersion) {
   eta <- linear_index(d$x, theta[d$p + seq_along(d$x)], d$offset)
   mu <- exp(eta)
   list(
-    y = d$y, u = u, eta = eta, mu = mu, y1 = back(d$y), u1 = back(u), mu1 = back(mu),
+    weights = d$weights, y = d$y, u = u, eta = eta, mu = mu,
+    y1 = back(d$y), u1 = back(u), mu1 = back(mu),
     zeta = linear_index(d$w, theta[d$p + length(d$x) + seq_along(d$w)], d$zero_offset),
     k = if (is.na(dispersion)) theta[length(theta)] else dispersion,
     k_is_estimated = is.na(dispersion)
@@ -96,13 +100,18 @@ moment_model <- function(spec) {
   by_group <- function(residuals) {
     # A residual that exists but overflows must not pass for an absent one.
     broken <- any(unlist(Map(function(r, p) any(!is.finite(r[p])), residuals, present)))
-    g <- do.call(cbind, Map(times_instruments, layouts, residuals))[used, , drop = FALSE]
+    weighted <- lapply(residuals, `*`, d$weights)
+    g <- do.call(cbind, Map(times_instruments, layouts, weighted))[used, , drop = FALSE]
     if (broken) g[] <- NaN
     if (is.null(d$cluster)) g else rowsum(g, d$cluster[used])
   }
   h <- function(distance) {
     if (names[1] == "difference") 2 * (distance == 0) - (distance == 1) else distance == 0
   }
+  grams <- lapply(layouts, function(layout) {
+    instrument_gram(layout, h, layout$z * sqrt(d$weights[, layout$period, drop = FALSE]))
+  })
+  zero <- residuals_at(numeric(size))
   list(
     moments = function(theta) by_group(residuals_at(theta)),
     # Complex steps give derivatives to rounding error, without a second set of formulas.
@@ -112,7 +121,8 @@ moment_model <- function(spec) {
         by_group(lapply(stepped, function(r) replace(Im(r) * 1e30, is.na(r), NA)))
       })
     },
-    gram = block_diagonal(lapply(layouts, instrument_gram, h = h)),
+    gram = block_diagonal(grams),
+    scaled_gram = block_diagonal(Map(function(gram, r) gram * mean(r^2, na.rm = TRUE), grams, zero)),
     bounded = is.na(dispersion) && any(c("L2", "SL") %in% names)
   )
 }

@@ -17,7 +17,7 @@ back <- function(wide, lag = 1) {
 
 change <- function(wide) wide - back(wide)
 
-centred <- function(wide) wide - mean(wide, na.rm = TRUE)
+mean_of <- function(wide, weights) weighted.mean(wide, or_zero(weights), na.rm = TRUE)
 
 or_zero <- function(wide) replace(wide, is.na(wide), 0)
 

@@ -9,7 +9,7 @@ second_moment <- function(v) v$u^2 - v$y + v$k * (v$u^2 - v$y * v$u) / v$mu
 # `periods` marks which periods (rows) enter the sums of each period (column).
 mean_scaled <- function(v, periods) {
   usable <- !is.na(v$u * v$mu)
-  total <- function(values) replace(values, !usable, 0) %*% periods
+  total <- function(values) replace(values * v$weights, !usable, 0) %*% periods
   replace(v$u - v$mu * total(v$u) / total(v$mu), usable %*% periods < 2, NA)
 }
 

@@ -1,0 +1,72 @@
+"""Look for other minima than the one that the default starts reach."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from pycountpanel._types import Floats
+from pycountpanel.estimators._estimate import Estimate
+from pycountpanel.estimators._gmm import weighted_gmm
+from pycountpanel.estimators._methods import Problem, solve, vetted
+
+_SAME = 1e-3
+
+
+def wide_starts(
+    problem: Problem, roles: Sequence[str], centre: Floats, count: int, seed: int
+) -> list[Floats]:
+    """Feedback from -0.5 to 1.2, a dispersion from 0 to 2, and slopes scattered around `centre`."""
+    rng, basis, role = np.random.default_rng(seed), problem.space.basis, np.array(roles)
+    slopes, feedback = np.isin(role, ("exponent", "zero", "linear")), role == "feedback"
+    starts = []
+    for number in range(count):
+        spread = (0.2, 0.5, 1.0)[number % 3] / np.sqrt(max(slopes.sum(), 1))
+        theta = centre + basis @ (slopes * rng.normal(0, spread, len(role)))
+        theta[feedback] = rng.uniform(-0.5, 1.2, feedback.sum()) / max(feedback.sum(), 1)
+        theta[role == "dispersion"] = rng.uniform(0, 2)
+        starts.append(theta)
+    return starts
+
+
+def distinct_minima(
+    problem: Problem, method: str, starts: Sequence[Floats]
+) -> list[tuple[Estimate, int]]:
+    """Each minimum with the number of starts that reached it. The default's comes first."""
+    found: list[tuple[Estimate, int]] = []
+    for number, own in enumerate([problem.starts, *([start] for start in starts)]):
+        estimate = solve(replace(problem, starts=own), method)
+        if estimate.failure and number:
+            continue
+        for place, (known, count) in enumerate(found):
+            if not known.failure and problem.space.distance(known.theta, estimate.theta) < _SAME:
+                found[place] = known, count + 1
+                break
+        else:
+            found.append((estimate, int(number > 0)))
+    return found
+
+
+def lower_first_step(
+    problem: Problem, first: Estimate, roles: Sequence[str], searches: int
+) -> Estimate | None:
+    """A quick look: some searches from the default's own slopes, and from the best of a scatter."""
+    moment_set, root, starts = problem.moment_set, problem.first_weight_root, []
+    if "feedback" in roles:
+        for gamma in (0.1, 0.7, -0.4):
+            if abs(gamma - first.theta[0]) > 0.2 and roles[0] == "feedback":
+                starts.append(np.append(gamma, problem.starts[0][1:]))
+
+    def height(theta: Floats) -> float:
+        with np.errstate(all="ignore"):
+            return float(
+                np.nan_to_num(
+                    np.square(root @ moment_set.at(theta).totals()[:, 0]).sum(), nan=np.inf
+                )
+            )
+
+    scatter = wide_starts(problem, roles, problem.starts[0], 3 * searches, seed=0)
+    starts = [*starts[: (searches + 1) // 2], *sorted(scatter, key=height)][:searches]
+    found = vetted(problem, weighted_gmm(moment_set, problem.space, root, [first.theta, *starts]))
+    lower = not found.failure and found.criterion < 0.99 * first.criterion
+    return found if lower and problem.space.distance(found.theta, first.theta) > _SAME else None

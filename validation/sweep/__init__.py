@@ -1,0 +1,1 @@
+"""Everyday specifications on public panels."""
