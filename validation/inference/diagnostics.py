@@ -35,7 +35,7 @@ NOTE_CELLS: dict[str, tuple[Any, Any, dict[str, Any]]] = {
         for n in (100, 500)
     },
 }
-BOUNDED_DESIGNS = {
+BOUNDED_DESIGNS: dict[str, Any] = {
     "2009 Table 3, N = 100": replace(MODERATE, n_units=100),
     "2009 Table 3, N = 500": replace(MODERATE, n_units=500),
     "2010 Table 3, N = 500": PERSISTENT,

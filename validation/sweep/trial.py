@@ -32,7 +32,7 @@ def attempt(case: Specification, starts: int) -> Outcome:
 
 
 def _attempt(case: Specification, starts: int) -> Outcome:
-    index = PANELS[case.panel].index
+    index = PANELS[case.panel].keys
     model = getattr(cp, case.model)(case.formula, table(case.panel), index=index, **case.options)
     fit = model.fit(**case.fit)
     summary = " ".join(str(fit.summary()).split())
