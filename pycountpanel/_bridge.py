@@ -50,7 +50,8 @@ def _decode(value: Any, numbers: np.ndarray) -> Any:
         table = pd.DataFrame(dict(enumerate(columns)), index=pd.RangeIndex(1, value["rows"] + 1))
         return table.set_axis([column["name"] for column in value["r_table"]], axis=1)
     if "r_fit" in value:
-        return restore(json.loads(value["r_fit"]), "the fit", _decode(value.get("data"), numbers))
+        data, whole = _decode(value.get("data"), numbers), bool(value.get("from_file"))
+        return restore(json.loads(value["r_fit"]), "the fit", data, everything=whole)
     return {key: _decode(item, numbers) for key, item in value.items()}
 
 

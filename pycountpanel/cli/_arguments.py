@@ -57,7 +57,7 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="pycountpanel",
         description="GMM and empirical likelihood for count outcomes in short panels.",
-        epilog="Exit codes: 0 done, 1 no convergence, 2 bad input.",
+        epilog="Exit codes: 0 done, 1 no convergence or numbers that differ, 2 bad input.",
     )
     parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
@@ -94,6 +94,17 @@ def _parser() -> argparse.ArgumentParser:
     expend.add_argument("--data", type=_path, metavar="FILE", help="in place of its dataset")
     expend.add_argument("--aux", type=_path, metavar="FILE", help="in place of its auxset")
     _add_flags(expend, "reading")
+
+    verify = commands.add_parser(
+        "verify",
+        help="refit a saved result, and compare every number",
+        usage="%(prog)s RESULT DATA [options]",
+        allow_abbrev=False,
+    )
+    verify.add_argument("result", type=_path, metavar="RESULT", help="a saved result")
+    verify.add_argument("file", type=_path, metavar="DATA", help="the data it was fitted to")
+    verify.add_argument("--engine", choices=("python", "r"), default="python", help="who refits")
+    _add_flags(verify, "reading")
     return parser
 
 

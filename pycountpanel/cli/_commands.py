@@ -7,15 +7,19 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+from pycountpanel import _loading
 from pycountpanel._errors import SpecificationError, silenced
 from pycountpanel._extras import require
+from pycountpanel._version import __version__
 from pycountpanel.expend._output import report
 from pycountpanel.expend._plan import beside, translate
 from pycountpanel.expend._runfile import parse
 from pycountpanel.files._read import read_table
 from pycountpanel.models._catalogue import MODELS
 from pycountpanel.results._compare import compare
+from pycountpanel.results._storage import Stored
 from pycountpanel.storage._atomic import write_atomically
+from pycountpanel.storage._documents import read_json
 
 
 def _check_output(output: Path, inputs: Iterable[Path]) -> None:
@@ -69,6 +73,18 @@ def fit(arguments: Namespace) -> int:
     else:
         sys.stdout.write(text)
     return int(not result.converged)
+
+
+def verify(arguments: Namespace) -> int:
+    stored = Stored(read_json(arguments.result), arguments.result)
+    data = read_table(arguments.file, **arguments.groups["reading"])
+    check = _loading.verify(stored, arguments.result, data, arguments.engine)
+    about, release = stored.description, stored.versions["pycountpanel"]
+    print(f"{about.model}: {about.formula}\nSaved by release {release}. The data's hash matches.\n")
+    print(check)
+    if not check.agrees and release != __version__:
+        print("The page on upgrading lists the results that were corrected since that release.")
+    return int(not check.agrees)
 
 
 def expend(arguments: Namespace) -> int:

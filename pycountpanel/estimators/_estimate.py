@@ -39,6 +39,11 @@ class Estimate:
     rivals: tuple[tuple[Floats, float], ...] = ()
 
     @property
+    def height(self) -> float:
+        """The value of what the method minimises."""
+        return self.tilt.ratio if self.tilt else self.criterion
+
+    @property
     def criterion(self) -> float:
         """g'Wg, which is Hansen's J when the weight is efficient."""
         with np.errstate(all="ignore"):

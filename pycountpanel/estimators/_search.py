@@ -7,6 +7,7 @@ import numpy as np
 
 from pycountpanel._types import Floats
 from pycountpanel.estimators._estimate import Estimate
+from pycountpanel.estimators._gel import gel
 from pycountpanel.estimators._gmm import weighted_gmm
 from pycountpanel.estimators._methods import Problem, solve, vetted
 
@@ -47,26 +48,38 @@ def distinct_minima(
     return found
 
 
+def _other_feedbacks(problem: Problem, found: Estimate, roles: Sequence[str]) -> list[Floats]:
+    """Most rival minima differ in the feedback, and many lie near a unit root."""
+    far = [gamma for gamma in (0.1, 1.05, 0.7, -0.4) if abs(gamma - found.theta[0]) > 0.2]
+    return [np.append(gamma, problem.starts[0][1:]) for gamma in far if roles[0] == "feedback"]
+
+
+def _if_lower(problem: Problem, found: Estimate, known: Estimate) -> Estimate | None:
+    found = vetted(problem, found)
+    lower = not found.failure and found.height < 0.99 * known.height
+    return found if lower and problem.space.distance(found.theta, known.theta) > _SAME else None
+
+
 def lower_first_step(
     problem: Problem, first: Estimate, roles: Sequence[str], searches: int
 ) -> Estimate | None:
     """A quick look: some searches from the default's own slopes, and from the best of a scatter."""
-    moment_set, root, starts = problem.moment_set, problem.first_weight_root, []
-    if "feedback" in roles:
-        for gamma in (0.1, 0.7, -0.4):
-            if abs(gamma - first.theta[0]) > 0.2 and roles[0] == "feedback":
-                starts.append(np.append(gamma, problem.starts[0][1:]))
+    moment_set, root = problem.moment_set, problem.first_weight_root
 
     def height(theta: Floats) -> float:
         with np.errstate(all="ignore"):
-            return float(
-                np.nan_to_num(
-                    np.square(root @ moment_set.at(theta).totals()[:, 0]).sum(), nan=np.inf
-                )
-            )
+            value = np.square(root @ moment_set.at(theta).totals()[:, 0]).sum()
+        return float(np.nan_to_num(value, nan=np.inf))
 
     scatter = wide_starts(problem, roles, problem.starts[0], 3 * searches, seed=0)
-    starts = [*starts[: (searches + 1) // 2], *sorted(scatter, key=height)][:searches]
-    found = vetted(problem, weighted_gmm(moment_set, problem.space, root, [first.theta, *starts]))
-    lower = not found.failure and found.criterion < 0.99 * first.criterion
-    return found if lower and problem.space.distance(found.theta, first.theta) > _SAME else None
+    starts = _other_feedbacks(problem, first, roles)[: (searches + 2) // 2]
+    starts = [first.theta, *[*starts, *sorted(scatter, key=height)][:searches]]
+    return _if_lower(problem, weighted_gmm(moment_set, problem.space, root, starts), first)
+
+
+def lower_tilted(
+    problem: Problem, known: Estimate, roles: Sequence[str], searches: int
+) -> Estimate | None:
+    """The same for the criterion of CUE, EL or ET."""
+    starts = [known.theta, *_other_feedbacks(problem, known, roles)[:searches]]
+    return _if_lower(problem, gel(problem.moment_set, problem.space, known.method, starts), known)

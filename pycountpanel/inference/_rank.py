@@ -13,6 +13,7 @@ from pycountpanel._errors import SpecificationError
 from pycountpanel._linalg import inverse_root
 from pycountpanel._types import Floats
 from pycountpanel.estimators._gel import gel
+from pycountpanel.estimators._gmm import efficient_root
 from pycountpanel.estimators._optimiser import Space
 from pycountpanel.inference._fitted import MomentFit
 from pycountpanel.inference._hypothesis import HypothesisTest, chi_squared, unavailable
@@ -52,7 +53,11 @@ def _weakest_directions(fit: MomentFit) -> list[_Directions]:
     """The weakest direction need not be the least significant one, so the next is tried as well."""
     estimate, basis = fit.efficient, fit.problem.space.basis
     assert isinstance(estimate.moments, Evaluation)
-    jacobian = estimate.weight_root @ estimate.moments.totals()[:, 1:] @ basis
+    root = estimate.weight_root
+    if fit.system.n_moments == len(basis):  # such a fit never needed the efficient weight
+        efficient = efficient_root(estimate.moments)
+        root = efficient if efficient is not None and len(efficient) == len(basis) else root
+    jacobian = root @ estimate.moments.totals()[:, 1:] @ basis
     weakest_first = basis @ np.linalg.svd(jacobian, full_matrices=False)[2][::-1].T
     leads = range(min(len(basis), 2))
     return [_Directions(estimate.moments, np.roll(weakest_first, -lead, axis=1)) for lead in leads]

@@ -201,15 +201,8 @@ class PreparedMoments(Prepared):
         for number, (found, reached) in enumerate(distinct_minima(problem, options.method, starts)):
             if not found.failure:
                 on = concentration(found.moments)
-                height = found.tilt.ratio if found.tilt else found.criterion
-                about = [
-                    height,
-                    (found.first or found).criterion,
-                    on.effective,
-                    on.dominated,
-                    reached,
-                    not number,
-                ]
+                about = [found.height, (found.first or found).criterion, on.effective]
+                about += [on.dominated, reached, not number]
                 rows.append([*self.space.to_public(found.theta), *about])
         columns = [
             "criterion",

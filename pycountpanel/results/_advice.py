@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from pycountpanel._errors import listing
 from pycountpanel._findings import Note
-from pycountpanel.estimators._search import lower_first_step
+from pycountpanel.estimators._search import lower_first_step, lower_tilted
 from pycountpanel.inference._fitted import MomentFit
 from pycountpanel.inference._hypothesis import HypothesisTest
 from pycountpanel.inference._rank import strength
@@ -18,6 +18,7 @@ _WEAK_BELOW, _DYNAMIC_WEAK_BELOW = 10.0, 1.0
 _UNITS_PER_MOMENT = 4
 # What a summary may spend on the rank test, and on other minima, in rough milliseconds.
 _BUDGET = 100.0
+_SEARCH = "Run model.search() to list the minima, and use start= to fit one."
 
 
 class Review(NamedTuple):
@@ -33,8 +34,11 @@ def has_instruments(about: Description) -> bool:
 
 
 def review(about: Description, estimates: Estimates, fit: MomentFit | None) -> Review:
-    if fit is None or estimates.failure or not has_instruments(about):
+    if fit is None or not has_instruments(about):
         return Review([])
+    if estimates.failure:
+        elsewhere = Note("other starts", f"Another start may converge. {_SEARCH}")
+        return Review([elsewhere] * _has_other_minima(estimates, fit))
     # Sizes stand in for a clock, so that a fit's summary is the same on every machine.
     system = fit.system
     pieces = sum(len(block.pieces) for chunk in system.chunks for block in chunk.blocks)
@@ -91,25 +95,26 @@ def _many_instruments(about: Description, estimates: Estimates) -> Note | None:
     return Note("many instruments", text)
 
 
+def _has_other_minima(estimates: Estimates, fit: MomentFit) -> bool:
+    exact = fit.system.n_moments == len(estimates.theta)
+    return not (exact or fit.problem.space.linear or estimates.options.start is not None)
+
+
 def _lower_minimum(estimates: Estimates, fit: MomentFit, searches: int) -> Note | None:
-    problem, first = fit.problem, fit.estimate.first or fit.estimate
-    exact = fit.system.n_moments == len(first.theta)
-    if (
-        exact
-        or problem.space.linear
-        or estimates.options.start is not None
-        or first.failure
-        or not searches
-    ):
+    problem, known = fit.problem, fit.estimate.first or fit.estimate
+    if not _has_other_minima(estimates, fit) or known.failure or not searches:
         return None
-    found = lower_first_step(problem, first, [c.role for c in estimates.coefficients], searches)
+    roles, what = [c.role for c in estimates.coefficients], "The first step"
+    found = lower_first_step(problem, known, roles, searches)
+    if fit.estimate.tilt and (tilted := lower_tilted(problem, fit.estimate, roles, searches // 2)):
+        found, known, what = tilted, fit.estimate, "The criterion"
     if found is None:
         return None
     theta = problem.space.to_public(found.theta)
     place = listing((f"{name} = {value:.3g}" for name, value in zip(estimates.names, theta)), 4)
     dominated = ", where a few units dominate" * concentration(found.moments).dominated
     text = (
-        f"The first step has another minimum, {first.criterion / found.criterion:.3g} times lower, "
-        f"at {place}{dominated}. Run model.search() to list the minima, and use start= to fit one."
+        f"{what} has another minimum, {known.height / max(found.height, 1e-300):.3g} times lower, "
+        f"at {place}{dominated}. {_SEARCH}"
     )
     return Note("lower minimum", text)

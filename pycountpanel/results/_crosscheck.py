@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import pandas as pd
 
 from pycountpanel.results._live import Live
-from pycountpanel.results._storage import standard_errors
+from pycountpanel.results._storage import Stored, standard_errors
 
 
 @dataclass(frozen=True, repr=False)
@@ -39,11 +39,11 @@ def tolerance(method: str) -> float:
     return 1e-5 if method in ("el", "et") else 1e-6
 
 
-def _quantities(fit: Live) -> pd.Series:
+def _quantities(fit: Live | Stored) -> pd.Series:
     found = fit.estimates
     values = {("estimate", name): value for name, value in zip(found.names, found.theta)}
     values |= {("std_error", n): e for n, e in zip(found.names, standard_errors(found))}
-    if found.loglik is not None:
+    if found.options.method == "ml" and found.loglik is not None:
         values["statistic", "log-likelihood"] = found.loglik
     for test in (fit.test("j"), fit.test("lr")):
         if not test.reason:
@@ -51,7 +51,7 @@ def _quantities(fit: Live) -> pd.Series:
     return pd.Series(values)
 
 
-def side_by_side(python: Live, r: Live) -> Crosscheck:
+def side_by_side(python: Live | Stored, r: Live | Stored) -> Crosscheck:
     table = pd.concat({"python": _quantities(python), "r": _quantities(r)}, axis=1)
     table["difference"] = (table["python"] - table["r"]).abs()
     size = table["python"].abs().clip(lower=1.0)

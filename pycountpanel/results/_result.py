@@ -33,6 +33,7 @@ from pycountpanel.results._robust_members import NamedBounds, RobustMembers
 from pycountpanel.results._storage import Stored, standard_errors, to_document
 from pycountpanel.results._subject import Subject
 from pycountpanel.results._summary import Summary, convergence_text, method_name, summarise
+from pycountpanel.results._verification import Verification
 from pycountpanel.storage._atomic import write_atomically
 from pycountpanel.storage._documents import dumps
 
@@ -46,12 +47,19 @@ def _name_index(*names: str) -> pd.Index:
 class Result(MaketablesMembers, RobustMembers):
     """Estimates, tests and predictions. Made by a model's `fit`, or by `cp.load`."""
 
-    def __init__(self, source: Live | Stored, live: Live | None = None) -> None:
+    def __init__(
+        self, source: Live | Stored, live: Live | None = None, check: Verification | None = None
+    ) -> None:
+        self._check = check
         self._source, self._estimates = source, source.estimates
         self._attached = source if isinstance(source, Live) else live
 
     @property
     def _live(self) -> Live:
+        if self._attached is None and self._check is not None:
+            raise CountPanelError(
+                "This needs the refit, which has other coefficients. Use fit.verification.refit."
+            )
         if self._attached is None:
             raise CountPanelError(
                 "This needs the data, which a saved result does not hold. "
@@ -287,7 +295,7 @@ class Result(MaketablesMembers, RobustMembers):
             "count" for the Poisson mean, or "zero" for the chance of an excess zero.
         """
         check_choice("kind", kind, ("response", "link", "count", "zero"))
-        predicted = self._live.model.predict(self._estimates.theta, data, kind)
+        predicted = self._live.model.predict(self._live.estimates.theta, data, kind)
         counts = kind == "response" and self._source.description.model != "ArellanoBond"
         if counts and (negative := int((predicted < 0).sum())):
             warn(
@@ -303,7 +311,7 @@ class Result(MaketablesMembers, RobustMembers):
 
         They rest on a few periods each, so they are noisy however many units there are.
         """
-        return self._live.model.unit_effects(self._estimates.theta)
+        return self._live.model.unit_effects(self._live.estimates.theta)
 
     @property
     def resid(self) -> pd.Series:
@@ -313,7 +321,7 @@ class Result(MaketablesMembers, RobustMembers):
     @property
     def resid_pearson(self) -> pd.Series:
         """`resid` over the standard deviation of a Poisson, or zero-inflated Poisson, count."""
-        return self._live.model.pearson_residuals(self._estimates.theta)
+        return self._live.model.pearson_residuals(self._live.estimates.theta)
 
     @property
     def moment_resid(self) -> pd.Series:
@@ -367,8 +375,13 @@ class Result(MaketablesMembers, RobustMembers):
         """Refit this model with the other engine, and show Python's and R's side by side."""
         in_r = self._estimates.options.engine == "r"
         other = self._refit(self._live.model, "python" if in_r else "r")
-        pair = (self._live, other._live)
+        pair = (self._source, other._live)
         return side_by_side(*(pair[::-1] if in_r else pair))
+
+    @property
+    def verification(self) -> Verification | None:
+        """After `cp.load(path, data=...)`, each saved number beside that of the refit."""
+        return self._check
 
     def to_json(self) -> str:
         """The text that `save` writes."""

@@ -15,6 +15,7 @@ from pycountpanel.panel._slopes import Slope
 from pycountpanel.results._advice import Review, review_of_version_one
 from pycountpanel.results._live import Live
 from pycountpanel.results._record import Coefficient, Description, Estimates
+from pycountpanel.results._shape import check_shape
 from pycountpanel.results._version_one import recovered_slopes
 from pycountpanel.specs._fit import FitSpec
 from pycountpanel.storage._documents import check_format, number
@@ -32,8 +33,12 @@ class Stored:
         check_format(document, source, FORMAT, VERSION)
         self.document: dict[str, Any] = document
         try:
+            check_shape(document)
             self._read(document, source)
-        except (KeyError, TypeError, ValueError, AttributeError) as error:
+            self._check_consistency()
+        except DataError:
+            raise
+        except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError) as error:
             raise DataError(f"{source} is damaged: it lacks or misstates {error}.") from None
 
     def _read(self, document: dict[str, Any], source: object) -> None:
@@ -89,6 +94,27 @@ class Stored:
                 pd.Series(tilt["multipliers"], name="multiplier", dtype=float),
                 pd.Series(tilt["probabilities"], tilt["units"], name="probability", dtype=float),
             )
+
+    def _check_consistency(self) -> None:
+        """Some fields repeat others, for programs that read the file themselves."""
+        found, document = self.estimates, self.document
+        errors = [number(document["std_errors"][name]) for name in found.names]
+        found.options.check_for(likelihood=self.description.model == "PooledZIP")
+        index = self.description.options["index"] or []
+        holds = {
+            "index": all(isinstance(name, str) for name in index)
+            and len(index) >= 2 * bool(self.description.periods),
+            "weights": isinstance(self.description.options.get("weights"), str | None),
+            "params": found.names and sorted(document["params"]) == sorted(found.names),
+            "std_errors": np.allclose(errors, standard_errors(found), 1e-9, 0, equal_nan=True),
+            "converged": document["converged"] == (found.failure is None),
+            "nobs": min(self.description.nobs, found.n_groups) > 0,
+            "slopes": all(set(slope.weights) <= set(found.names) for slope in self._slopes),
+            "tests": not self.description.is_conditional or "poisson" in self.tests,
+        }
+        for field, sound in holds.items():
+            if not sound:
+                raise ValueError(repr(field))
 
     @property
     def slopes(self) -> list[Slope]:

@@ -76,6 +76,7 @@ save_fit <- function(fit, file) {
 load_fit <- function(file, data = NULL) {
   json <- paste(readLines(file, encoding = "UTF-8", warn = FALSE), collapse = "\n")
   table <- if (!is.null(data)) used_columns(data, names(data))
-  answer <- call_python("open", fit = list(r_fit = json, data = table), has_data = !is.null(data))
+  saved <- list(r_fit = json, data = table, from_file = TRUE)
+  answer <- call_python("open", fit = saved, has_data = !is.null(data))
   new_fit(answer, table, rownames(data))
 }

@@ -112,7 +112,11 @@ def specifications() -> Iterator[Specification]:
         for formula, timed, (model, options, fit) in product(
             panel.formulas, (False, True), _MODELS
         ):
-            if model != "ArellanoBond" or "offset" not in formula:
+            # A linear model has no offset, and a stationary one no time effects.
+            if (model, "offset" in formula) != ("ArellanoBond", True) and (
+                options.get("moments"),
+                timed,
+            ) != ("sa", True):
                 timing = {"time_effects": True} if timed else {}
                 yield Specification(name, model, formula, options | timing, fit)
         unit, period = panel.keys

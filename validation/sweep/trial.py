@@ -43,7 +43,7 @@ def _attempt(case: Specification, starts: int) -> Outcome:
     searched = case.model in ("CountPanel", "DynamicPoisson", "FixedEffectsZIP")
     found = model.search(case.fit.get("method", "twostep"), starts) if searched else ()
     if not fit.converged:
-        others = f" The wide search found {len(found)} minima." if searched else ""
+        others = f" Minima in the wide search: {len(found)}." if searched else ""
         return Outcome(FAILED, fit.message + others)
     verdict, detail = _against_search(fit, found, summary) if searched else (FINE, "")
     return Outcome(verdict, detail, "instruments look weak" in summary, "dominate:" in summary)

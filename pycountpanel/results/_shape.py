@@ -1,0 +1,70 @@
+"""What each field of a saved result must hold. A shape is a type, a list or a dict of shapes."""
+
+from typing import Any
+
+_NONE = type(None)
+_NUMBER = (int, float, str, _NONE)  # an infinity is text, and NaN is null
+_TEXT_OR_NONE = (str, _NONE)
+_TESTS: tuple[Any, ...] = ("j", "lr", "lm", "ar1", "ar2", "rank")
+# The key `str` stands for any key.
+_COMMON: dict[str, Any] = {
+    "specification": {
+        "model": str,
+        "formula": str,
+        "options": {"index": (list, _NONE)},
+        "fit": {"method": str, "vcov": str},
+    },
+    "params": {str: _NUMBER},
+    "std_errors": {str: _NUMBER},
+    "cov": [[_NUMBER]],
+    "converged": bool,
+    "nobs": int,
+    "n_units": int,
+    "n_groups": int,
+    "n_moments": (int, _NONE),
+    "dropped": {str: int},
+    "dropped_units": {str: int},
+    "tests": {
+        str: {"name": str, "null": str, "df": (int, _NONE), "reason": _TEXT_OR_NONE},
+        **dict.fromkeys(_TESTS, dict),
+    },
+    "notes": [str],
+    "coefficients": [{"name": str, "role": str, "variable": str, "lag": int}],
+    "description": {
+        "title": str,
+        "outcome": str,
+        "periods": [str],
+        "instruments": {str: str},
+        "residual_kind": str,
+        "facts": {str: str},
+    },
+    "optimiser": {"iterations": int, "failure": _TEXT_OR_NONE},
+    "tilt": (dict, _NONE),
+    "first_step": (dict, _NONE),
+    "data_hash": str,
+    "versions": {str: str, "pycountpanel": str},
+}
+_SINCE_VERSION_TWO = {
+    "effective_units": (int, float, _NONE),
+    "n_parameters": (int, _NONE),
+    "note_kinds": [str],
+    "slopes": [{"variable": str, "lag": int, "weights": {str: _NUMBER}}],
+    "advice": {"notes": [[str]], "shows_rank": bool},
+}
+
+
+def check_shape(document: dict[str, Any]) -> None:
+    """Raise a ValueError that names the first field that is missing or of the wrong kind."""
+    _check(document, _COMMON | (_SINCE_VERSION_TWO if document["format_version"] > 1 else {}), "")
+
+
+def _check(value: Any, shape: Any, path: str) -> None:
+    kind: Any = type(shape) if isinstance(shape, dict | list) else shape
+    if not isinstance(value, kind):
+        raise ValueError(repr(path))
+    if isinstance(shape, list):
+        for item in value:
+            _check(item, shape[0], path)
+    for key, inner in shape.items() if isinstance(shape, dict) else ():
+        for name in value if key is str else [key]:
+            _check(value.get(name, ...), inner, f"{path}.{name}".lstrip("."))

@@ -1,0 +1,106 @@
+import copy
+import json
+from pathlib import Path
+
+import pytest
+
+import pycountpanel as cp
+from pycountpanel._loading import restore
+from pycountpanel.cli import main
+from tests.helpers import quiet
+from tests.released import recording
+
+SAMPLES = Path(__file__).parents[1] / "samples"
+DATA = cp.read_table(SAMPLES / "panel.csv")
+SAVED = json.loads((SAMPLES / "result-v2.json").read_text())
+
+
+@pytest.fixture
+def current():
+    """The sample, as if this release had saved it."""
+    return copy.deepcopy(SAVED) | {"versions": {"pycountpanel": cp.__version__}}
+
+
+def places(value, path=()):
+    if isinstance(value, dict | list):
+        for key in list(value) if isinstance(value, dict) else range(min(len(value), 2)):
+            yield (*path, key), value[key]
+            yield from places(value[key], (*path, key))
+
+
+def changed(document, path, value):
+    out = inner = copy.deepcopy(document)
+    for key in path[:-1]:
+        inner = inner[key]
+    if value is ...:
+        del inner[path[-1]]
+    else:
+        inner[path[-1]] = value
+    return out
+
+
+def test_version_2_opens_whole():
+    for loaded in (cp.load(SAMPLES / "result-v2.json"), cp.load(SAMPLES / "result-v2.json", DATA)):
+        assert json.loads(loaded.to_json()) == SAVED and "Hansen" in loaded.summary()
+    assert loaded.verification.agrees
+
+
+@pytest.mark.parametrize("name", recording.SAVED)
+def test_the_released_results_agree_with_their_refits(name):
+    check = cp.load(recording.FOLDER / f"{name}-v1.json", recording.panel()).verification
+    assert check.agrees, check.differences
+
+
+def test_a_change_to_any_reported_number_is_caught(current):
+    unreported = {"specification", "optimiser", "format_version", "coefficients", "units", "lag"}
+    numbers = [
+        (path, value)
+        for path, value in places(current)
+        if type(value) in (int, float) and not unreported & set(path) and "multipliers" not in path
+    ]
+    assert len(numbers) > 50
+    for path, value in numbers:
+        with pytest.raises(cp.DataError):
+            restore(changed(current, path, value + 1), "fit.json", DATA)
+
+
+def test_shrunken_errors_are_named(current):
+    current["cov"] = [[value / 25 for value in row] for row in current["cov"]]
+    current["std_errors"] = {name: value / 5 for name, value in current["std_errors"].items()}
+    with pytest.raises(cp.DataError, match=r"std_error x \(saved .*, refit "):
+        restore(current, "fit.json", DATA)
+
+
+@quiet
+@pytest.mark.parametrize("sample", ["result-v1.json", "result-v2.json"])
+def test_any_damage_is_a_data_error_or_harmless(sample):
+    document, refused = json.loads((SAMPLES / sample).read_text()), 0
+    for path, _ in places(document):
+        for value in (..., None, "text", [[]]):
+            try:
+                fit = restore(changed(document, path, value), "fit.json")
+            except cp.DataError:
+                refused += 1
+            else:
+                assert str(fit.summary()) and len(fit.elasticities().columns), (path, value)
+    assert refused > 300
+
+
+def test_a_corrected_result_opens_and_shows_both_numbers():
+    path = recording.FOLDER / "corrected-v1.json"
+    with pytest.warns(cp.DataWarning, match=r"release 0.1.0, differs .* \(saved .*, refit "):
+        fit = cp.load(path, DATA)
+    now = cp.IVPoisson("y ~ exp10(x / 4)", DATA).fit()
+    assert fit.params.to_dict() == json.loads(path.read_text())["params"]
+    assert fit.verification.refit.params.equals(now.params) and fit.predict().equals(now.predict())
+    assert "differs from its refit" in " ".join(str(fit.summary()).split())
+
+
+@pytest.mark.parametrize("engine", ["python", pytest.param("r", marks=pytest.mark.r)])
+def test_the_command(current, tmp_path, capsys, engine):
+    path = tmp_path / "fit.json"
+    arguments = ["verify", str(path), str(SAMPLES / "panel.csv"), "--engine", engine]
+    path.write_text(json.dumps(current))
+    assert main(arguments) == 0 and "agree with the refit" in capsys.readouterr().out
+    path.write_text(json.dumps(changed(current, ("tests", "j", "stat"), 99.0)))
+    assert main(arguments) == 1 and "1 of " in capsys.readouterr().out
