@@ -15,7 +15,7 @@ os.environ.setdefault("MPLBACKEND", "agg")
 settings.register_profile("quick", derandomize=True, max_examples=15, deadline=None, database=None)
 settings.load_profile("quick")
 
-R_PACKAGES = "gmm pscl plm sandwich reticulate jsonlite testthat broom lmtest withr"
+R_PACKAGES = "gmm pscl plm sandwich reticulate jsonlite testthat broom lmtest withr rmarkdown"
 
 
 @cache

@@ -32,6 +32,7 @@ class ArellanoBond(MomentModel):
     collapse: one column per lag, in place of one per period and lag.
     time_effects: estimate each period's level, from that of the first period used.
     weights: a column of weights, constant within each unit.
+    subset: a true-or-false column of the rows to fit. The others supply lags and instruments.
     """
 
     def __init__(
@@ -45,6 +46,7 @@ class ArellanoBond(MomentModel):
         collapse: bool = False,
         time_effects: bool = False,
         weights: str | None = None,
+        subset: str | None = None,
     ) -> None:
         super().__init__(_recipe, formula, data, SequentialSpec.of(locals()))
 

@@ -68,6 +68,7 @@ class CountPanel(MomentModel):
     homoskedastic: for the stationary sets, also assume a constant variance over time.
     burn_in: each unit's first periods, which then supply only lags and instruments.
     weights: a column of weights, constant within each unit.
+    subset: a true-or-false column of the rows to fit. The others supply lags and instruments.
     """
 
     def __init__(
@@ -87,6 +88,7 @@ class CountPanel(MomentModel):
         homoskedastic: bool = False,
         burn_in: int = 0,
         weights: str | None = None,
+        subset: str | None = None,
     ) -> None:
         super().__init__(_recipe, formula, data, CountPanelSpec.of(locals()))
 

@@ -23,6 +23,8 @@ from pycountpanel.results._record import Estimates
 Check = Callable[[Estimates, Any], Note | None]
 # A moment's noise, as a share of its slope, that only rounding can produce.
 _NO_VARIANCE = 1e-7
+# Half of real count panels are dominated to some degree, so only the worst cases raise a warning.
+_WARN_BELOW = 5.0
 
 
 def diagnose(estimates: Estimates, fit: Any, checks: Sequence[Check]) -> Notes:
@@ -135,7 +137,7 @@ def dominance(remedy: str, estimates: Estimates, fit: MomentFit) -> Note | None:
         f"{kind} of {fit.system.n_groups:,}. The largest are {names}, by their share of the "
         f"variance. Standard errors and tests may be unreliable.{remedy}"
     )
-    return Note("dominance", text, DominanceWarning)
+    return Note("dominance", text, DominanceWarning if found.effective < _WARN_BELOW else None)
 
 
 def lone_groups(estimates: Estimates, fit: MomentFit) -> Note | None:

@@ -48,6 +48,7 @@ class DynamicPoisson(MomentModel):
         the shocks of its own row and of later ones.
     time_effects: estimate each period's level, from that of the first period used.
     weights: a column of weights, constant within each unit.
+    subset: a true-or-false column of the rows to fit. The others supply lags and instruments.
     """
 
     def __init__(
@@ -62,6 +63,7 @@ class DynamicPoisson(MomentModel):
         extra_instruments: Names = None,
         time_effects: bool = False,
         weights: str | None = None,
+        subset: str | None = None,
     ) -> None:
         super().__init__(_recipe, formula, data, DynamicPoissonSpec.of(locals()))
 

@@ -42,6 +42,7 @@ class FixedEffectsZIP(MomentModel):
     time_effects: estimate each period's change: in both parts, or for phi and psi in the count
         part.
     weights: a column of weights, constant within each unit.
+    subset: a true-or-false column of the rows to fit. The others supply lags and instruments.
     """
 
     def __init__(
@@ -57,6 +58,7 @@ class FixedEffectsZIP(MomentModel):
         time_effects: bool = False,
         pairs: str = "adjacent",
         weights: str | None = None,
+        subset: str | None = None,
     ) -> None:
         super().__init__(_recipe, formula, data, FixedEffectsZIPSpec.of(locals()))
 

@@ -32,6 +32,7 @@ class IVPoisson(MomentModel):
     errors: "additive" for u - mu, or "multiplicative" for u / mu - 1.
     burn_in: each unit's first periods, which then supply only lags and instruments.
     weights: a column of weights.
+    subset: a true-or-false column of the rows to fit. The others supply lags and instruments.
     """
 
     def __init__(
@@ -46,6 +47,7 @@ class IVPoisson(MomentModel):
         time_effects: bool = False,
         burn_in: int = 0,
         weights: str | None = None,
+        subset: str | None = None,
     ) -> None:
         super().__init__(_recipe, formula, data, IVPoissonSpec.of(locals()))
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from pycountpanel._errors import DataError, DataWarning
 from pycountpanel._findings import Notes
-from pycountpanel._types import Floats
+from pycountpanel._types import Floats, Mask
 from pycountpanel.formula._expression import Uses
 from pycountpanel.formula._parse import parse_formula, too_many_parts
 from pycountpanel.formula._terms import Formula
@@ -24,6 +24,8 @@ class Panel:
     y: Column
     # NaN where it is missing; None without weights.
     weights: Floats | None
+    # The rows that `subset` leaves out; None without it.
+    outside: Mask | None
 
     @property
     def table(self) -> Table:
@@ -45,7 +47,7 @@ def read_panel(
 ) -> Panel:
     """`by_row` is for models that do not compare periods: each row can have a weight of its own."""
     table = Table(data, spec.index, needs_index=needs_index, unit_alone=by_row)
-    reserved = (*(table.index or ()), *as_names(spec.weights))
+    reserved = (*(table.index or ()), *as_names(spec.weights), *as_names(spec.subset))
     parsed, evaluator = parse_formula(formula, table.names, reserved), Evaluator(table)
     if len(parsed.parts) > parts:
         raise too_many_parts(formula)
@@ -55,7 +57,17 @@ def read_panel(
     for doubt in table.doubts() if table.index else ():
         notes.add("doubtful keys", doubt, DataWarning)
     weights = None if spec.weights is None else _read_weights(table, spec.weights, by_row)
-    return Panel(evaluator, parsed, y, weights)
+    outside = None if spec.subset is None else _outside(table, spec.subset)
+    return Panel(evaluator, parsed, y, weights, outside)
+
+
+def _outside(table: Table, name: str) -> Mask:
+    chosen = np.nan_to_num(table.numbers(name))
+    neither = (chosen != 0) & (chosen != 1)
+    table.refuse(neither, f"The subset {name}", "is neither true nor false", "Use 1 and 0.")
+    if not chosen.any():
+        raise DataError("The subset has no rows.")
+    return np.asarray(chosen == 0)
 
 
 def _read_weights(table: Table, name: str, by_row: bool) -> Floats:

@@ -29,6 +29,7 @@ from pycountpanel.results._live import Live
 from pycountpanel.results._positions import Values
 from pycountpanel.results._record import Estimates
 from pycountpanel.results._result import Result
+from pycountpanel.results._subject import EstimatingFunctions
 from pycountpanel.specs._fit import FitSpec
 from pycountpanel.specs._models import Keys, ModelSpec, Names
 
@@ -39,13 +40,20 @@ class PooledZIP(Model):
     """Lambert's (1992) model, as pscl's `zeroinfl` fits it. The formula is `y ~ x | w`.
 
     x drives the Poisson mean, and w the log odds of an excess zero. Without `|`, both parts take x.
-    With `index`, robust errors are clustered by unit. `weights` names a column of weights.
+    With `index`, robust errors are clustered by unit. `weights` names a column of weights, and
+    `subset` a true-or-false column of the rows to fit.
     """
 
     _prepared: "PreparedZip"
 
     def __init__(
-        self, formula: str, data: Any, *, index: Keys = None, weights: str | None = None
+        self,
+        formula: str,
+        data: Any,
+        *,
+        index: Keys = None,
+        weights: str | None = None,
+        subset: str | None = None,
     ) -> None:
         spec, notes = ModelSpec.of(locals()), Notes()
         recipe = _recipe(formula, data, spec, notes)
@@ -162,6 +170,11 @@ class PreparedZip(Prepared):
         if clusters and not found.failure:
             meat = clusters.outer_product(self.whole.scores(found.theta), self.whole.rows)
         return likelihood_covariance(found.information, self.space.basis, meat)
+
+    def estimating_functions(self, theta: Floats, _: Any) -> EstimatingFunctions:
+        found = maximise(self.whole, self.space, self.space.from_public(theta))
+        bread = self._covariance(found, None)
+        return self._by_row(self.whole.scores(found.theta), self.whole.rows, bread)
 
     def _poisson_suffices(self, found: LikelihoodEstimate, cov: Floats) -> bool:
         """Whether a likelihood-ratio test at 5% keeps the model without a zero part."""

@@ -10,7 +10,7 @@ import pandas as pd
 
 from pycountpanel._errors import SpecificationError
 from pycountpanel._findings import Note
-from pycountpanel._types import Floats, Mask
+from pycountpanel._types import Floats, Ints, Mask
 from pycountpanel.estimators._optimiser import Space
 from pycountpanel.models._recipe import Recipe
 from pycountpanel.models._sample import left_out
@@ -20,6 +20,7 @@ from pycountpanel.panel._table import Table
 from pycountpanel.rengine._request import Request
 from pycountpanel.results._positions import positions
 from pycountpanel.results._record import Description
+from pycountpanel.results._subject import EstimatingFunctions
 from pycountpanel.specs._fit import FitSpec
 from pycountpanel.specs._models import ModelSpec, as_names
 
@@ -51,7 +52,8 @@ class Prepared:
         recipe, sample = self.recipe, self.recipe.sample
         listed = [instrument.column.uses for instrument in recipe.listed or ()]
         uses = sample.y.uses.union(*(part.uses for part in sample.parts), *listed)
-        return {name for name, _ in uses} | {*recipe.more_columns, *as_names(self.spec.weights)}
+        options = as_names(self.spec.weights) + as_names(self.spec.subset)
+        return {name for name, _ in uses} | {*recipe.more_columns, *options}
 
     @cached_property
     def data_hash(self) -> str:
@@ -130,6 +132,17 @@ class Prepared:
     def likelihood(self, theta: Floats) -> tuple[float, int] | None:
         """The log-likelihood and its number of parameters, where the fit has none of its own."""
         return None
+
+    def _in_public(self, scores: Floats, labels: pd.Index, bread: Floats) -> EstimatingFunctions:
+        scores = scores.T @ self.space.from_public(np.eye(len(bread)))
+        bread = len(scores) * self.space.public_covariance(bread)
+        return pd.DataFrame(scores, labels, self.names), pd.DataFrame(bread, columns=self.names)
+
+    def _by_row(self, scores: Floats, rows: Ints, bread: Floats) -> EstimatingFunctions:
+        """For the sorted `rows`, put back in the caller's order."""
+        places = rows if self.table.order is None else self.table.order[rows]
+        order = np.argsort(places)
+        return self._in_public(scores[:, order], self.table.row_labels[places[order]], bread)
 
     def starts(self, options: FitSpec) -> tuple[list[Floats], FitSpec]:
         """Where to search from, and the options with the user's start by name."""

@@ -16,7 +16,7 @@ from pycountpanel._errors import (
     listing,
 )
 from pycountpanel._findings import Notes
-from pycountpanel._linalg import inverse_root
+from pycountpanel._linalg import inverse_root, left_inverse
 from pycountpanel._types import Floats
 from pycountpanel.estimators._methods import Problem, solve
 from pycountpanel.estimators._search import distinct_minima, wide_starts
@@ -32,12 +32,12 @@ from pycountpanel.models._recipe import Recipe
 from pycountpanel.models._row_scores import row_scores, table_rows
 from pycountpanel.moments._assembly import Assembled, Equation, assemble, residuals_alone
 from pycountpanel.moments._concentration import concentration
-from pycountpanel.moments._interface import Moments
+from pycountpanel.moments._interface import Moments, all_groups
 from pycountpanel.moments._system import Evaluation, System
 from pycountpanel.results._live import Live
 from pycountpanel.results._record import BETTER_MODEL, Estimates
 from pycountpanel.results._result import Result
-from pycountpanel.results._subject import Suspects
+from pycountpanel.results._subject import EstimatingFunctions, Suspects
 from pycountpanel.specs._fit import FitSpec
 from pycountpanel.specs._models import ModelSpec
 
@@ -221,6 +221,22 @@ class PreparedMoments(Prepared):
             return None
         poisson = PoissonFit(self.recipe.mean, self.rows, self.space.from_public(theta))
         return poisson.loglik(), poisson.n_parameters
+
+    def estimating_functions(self, theta: Floats, fit: MomentFit) -> EstimatingFunctions:
+        """By row for a Poisson likelihood, and otherwise by unit or cluster."""
+        found, recipe = fit.estimate, self.recipe
+        if recipe.is_poisson:
+            rows = np.flatnonzero(self.rows)
+            bread = PoissonFit(recipe.mean, self.rows, found.theta).inverse_information()
+            errors = row_scores(recipe, self.assembled.units, fit)[:, rows]
+            return self._by_row(-np.linalg.solve(bread, errors), rows, bread)
+        jacobian = found.weight_root @ found.moments.totals()[:, 1:]
+        scores = -jacobian.T @ found.weight_root @ all_groups(found.moments)
+        half, order = (
+            self.space.basis @ left_inverse(jacobian @ self.space.basis),
+            np.argsort(fit.group_labels),
+        )
+        return self._in_public(scores[:, order], pd.Index(fit.group_labels[order]), half @ half.T)
 
     def _serial_system(self) -> System:
         assert self.recipe.serial is not None

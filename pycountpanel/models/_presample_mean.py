@@ -29,6 +29,7 @@ class PresampleMean(MomentModel):
     zero_presample: "dummy" sets the log of a zero mean to 0 and adds a dummy; "drop" leaves such
         units out, as the papers do.
     weights: a column of weights.
+    subset: a true-or-false column of the rows to fit. The others supply lags and instruments.
     """
 
     def __init__(
@@ -43,6 +44,7 @@ class PresampleMean(MomentModel):
         zero_presample: str = "dummy",
         time_effects: bool = False,
         weights: str | None = None,
+        subset: str | None = None,
     ) -> None:
         super().__init__(_recipe, formula, data, PresampleMeanSpec.of(locals()))
 

@@ -98,6 +98,8 @@ def select_rows(
         read_part(side, panel.evaluator, unit_effect=unit_effect, per_unit=per_unit or {})
         for side in sides
     )
+    if panel.outside is not None:
+        excluded = {"outside the subset": panel.outside, **excluded}
     if burn_in:
         elapsed = table.period - table.period[table.unit_starts[:-1]][table.unit]
         excluded["in the burn-in"] = elapsed < burn_in

@@ -36,6 +36,7 @@ class WithinPoisson(MomentModel):
     instruments: the whole list; by default the regressors and the lags of the outcome.
     burn_in: each unit's first periods, which then supply only lags and instruments.
     weights: a column of weights.
+    subset: a true-or-false column of the rows to fit. The others supply lags and instruments.
     """
 
     def __init__(
@@ -49,6 +50,7 @@ class WithinPoisson(MomentModel):
         time_effects: bool = False,
         burn_in: int = 0,
         weights: str | None = None,
+        subset: str | None = None,
     ) -> None:
         super().__init__(_recipe, formula, data, WithinPoissonSpec.of(locals()))
 

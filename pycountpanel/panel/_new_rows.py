@@ -47,6 +47,9 @@ class Rows:
 def new_rows(fitted: Evaluator, data: Any, uses: Uses, *, units: bool, periods: bool) -> Rows:
     """`units` and `periods` say whether the model has effects for them."""
     frame, keys = expose_levels(as_frame(data), fitted.table.index), fitted.table.index
+    labels = fitted.table.calendar.values
+    if keys and isinstance(labels, pd.CategoricalIndex) and keys[-1] in frame:
+        frame[keys[-1]] = _among(frame[keys[-1]], labels.dtype)
     flat = Table(frame, None, needs_index=False, flat=True)
     for name in sorted(name for name, lag in uses if lag == 0):
         flat.raw(name)  # a missing column is an error, not a column of NaN
@@ -67,6 +70,12 @@ def new_rows(fitted: Evaluator, data: Any, uses: Uses, *, units: bool, periods: 
                 DataWarning,
             )
     return Rows(fitted.on(table), unit, period, frame.index)
+
+
+def _among(periods: pd.Series, known: pd.CategoricalDtype) -> pd.Series:
+    if len(unknown := periods[periods.notna() & ~periods.isin(known.categories)]):
+        raise DataError(f"{periods.name} holds {unknown.iloc[0]!r}, which is not among its levels.")
+    return periods.astype(object).astype(known)
 
 
 def _parsed(column: pd.Series) -> pd.Series:

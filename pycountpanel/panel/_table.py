@@ -1,7 +1,6 @@
 """The caller's table, seen in the order of unit and period. The original is never changed."""
 
 import hashlib
-import re
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import Any
@@ -11,9 +10,8 @@ import pandas as pd
 
 from pycountpanel._errors import DataError, SpecificationError, suggestion
 from pycountpanel._types import Floats, Ints, Mask
+from pycountpanel.panel._mistakes import are_categories, wide_table_hint
 from pycountpanel.panel._periods import Calendar, read_periods
-
-_LOOKS_NUMERIC = re.compile(r"\s*[-+($€£]*\s*[.,]?\d[\d.,' ]*([eE][-+]?\d+)?\s*[%)]?\s*")
 
 
 def as_frame(data: Any) -> pd.DataFrame:
@@ -122,6 +120,15 @@ class Table:
                 "crosses such a gap. If these periods are consecutive, or one is mistyped, "
                 "renumber them."
             )
+        if not self.balanced and 4 * self.follows.sum() < self.n_rows - self.n_units:
+            apart = np.diff(self.period)[self.unit[1:] == self.unit[:-1]]
+            first, second = (self.calendar.label(step) for step in self.calendar.steps[:2])
+            yield (
+                f"A unit's rows are mostly {np.median(apart):g} periods apart, because "
+                f"{self.index[1]} has values as close as {first} and {second}, and lags count "
+                "those short periods. If the data are yearly, with dates that differ by unit, use "
+                "the year as the period."
+            )
         if self.unit_labels.dtype.kind not in "biufM":
             seen: dict[str, Any] = {}
             for label in self.unit_labels.tolist():
@@ -135,7 +142,10 @@ class Table:
 
     def _column(self, name: str) -> pd.Series:
         if not isinstance(name, Hashable) or name not in self.frame.columns:
-            raise DataError(f"The table has no column {name!r}. {suggestion(name, self.names)}")
+            raise DataError(
+                f"The table has no column {name!r}. "
+                f"{wide_table_hint(self.frame.columns) or suggestion(name, self.names)}"
+            )
         if name not in self._columns:
             self._columns[name] = self.frame[name]
         column = self._columns[name]
@@ -164,11 +174,7 @@ class Table:
             return True
         if not (column.dtype == object or pd.api.types.is_string_dtype(column.dtype)):
             return False
-        counts = column.value_counts()
-        numeric = [not isinstance(v, str) or _LOOKS_NUMERIC.fullmatch(v) for v in counts.index]
-        # Numbers among stray words ("n/a") are a damaged numeric column, not categories.
-        looks = np.array([bool(match) for match in numeric], dtype=bool)
-        return len(counts) > 0 and 2 * looks.sum() < len(counts)
+        return are_categories(name, column.dropna().unique())
 
     def numbers(self, name: str) -> Floats:
         """A column as floats, with NaN where it is missing."""

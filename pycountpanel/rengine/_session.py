@@ -14,7 +14,8 @@ import numpy as np
 from pycountpanel._errors import CountPanelError, MissingDependencyError
 
 _INSTALL_RPY2 = (
-    'In the pycountpanel checkout, run: pip install ".[r]" (rpy2 3.5.17 works on R 4.2).'
+    'In the pycountpanel checkout, run pip install --upgrade ".[r]" for R 4.5 or later (R 4.6 '
+    'needs rpy2 3.6.7), or pip install ".[old-r]" for an older R (rpy2 3.5.17 works on R 4.2).'
 )
 
 

@@ -1,5 +1,6 @@
 """The saved-result format. docs/results.md lists its fields."""
 
+from collections.abc import Collection
 from dataclasses import asdict, replace
 from itertools import zip_longest
 from typing import Any
@@ -9,7 +10,7 @@ import pandas as pd
 
 from pycountpanel._errors import DataError
 from pycountpanel._findings import Failure, Note
-from pycountpanel.inference._hypothesis import HypothesisTest
+from pycountpanel.inference._hypothesis import HypothesisTest, unavailable
 from pycountpanel.inference._serial import no_serial_test
 from pycountpanel.panel._slopes import Slope
 from pycountpanel.results._advice import Review, review_of_version_one
@@ -110,6 +111,7 @@ class Stored:
             "converged": document["converged"] == (found.failure is None),
             "nobs": min(self.description.nobs, found.n_groups) > 0,
             "slopes": all(set(slope.weights) <= set(found.names) for slope in self._slopes),
+            "caution": all(isinstance(t.caution, str | None) for t in self.tests.values()),
             "tests": not self.description.is_conditional or "poisson" in self.tests,
         }
         for field, sound in holds.items():
@@ -128,7 +130,8 @@ class Stored:
         return no_serial_test(int(key[2:]), "it was not saved; use cp.load(path, data=...)")
 
 
-def to_document(source: Live | Stored) -> dict[str, Any]:
+def to_document(source: Live | Stored, deferred: Collection[str] = ()) -> dict[str, Any]:
+    """The `deferred` tests are marked as not computed, and then so are all of the first step's."""
     if isinstance(source, Stored):
         return source.document  # whole, and in the version in which it was saved
     estimates, description = source.estimates, asdict(source.description)
@@ -140,6 +143,8 @@ def to_document(source: Live | Stored) -> dict[str, Any]:
         "probabilities": source.tilt[1].tolist(),
     }
     tests = [*_TESTS, *["poisson"] * source.description.is_conditional]
+    later = unavailable("Test", "", "it is slow, and is computed when you ask for it")
+    review = Review([]) if "j" in deferred else source.review
     return {
         "format": FORMAT,
         "format_version": VERSION,
@@ -152,15 +157,15 @@ def to_document(source: Live | Stored) -> dict[str, Any]:
         "n_groups": estimates.n_groups,
         "loglik": source.likelihood and source.likelihood[0],
         "n_parameters": source.likelihood and source.likelihood[1],
-        "tests": {key: asdict(source.test(key)) for key in tests},
+        "tests": {key: asdict(later if key in deferred else source.test(key)) for key in tests},
         "notes": [note.text for note in estimates.notes],
         "note_kinds": [note.kind for note in estimates.notes],
         "coefficients": [asdict(coefficient) for coefficient in estimates.coefficients],
         "slopes": [asdict(slope) for slope in source.slopes],
         "effective_units": estimates.effective_units,
         "advice": {
-            "notes": [[note.kind, note.text] for note in source.review.notes],
-            "shows_rank": source.review.shows_rank,
+            "notes": [[note.kind, note.text] for note in review.notes],
+            "shows_rank": review.shows_rank,
         },
         "description": description,
         "optimiser": {
@@ -170,7 +175,8 @@ def to_document(source: Live | Stored) -> dict[str, Any]:
             "kind": estimates.failure and estimates.failure.kind,
         },
         "tilt": tilt,
-        "first_step": source.first_step and to_document(source.first_step),
+        "first_step": source.first_step
+        and to_document(source.first_step, tests if deferred else ()),
         "data_hash": source.data_hash,
         "versions": source.versions,
     }

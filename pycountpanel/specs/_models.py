@@ -68,6 +68,9 @@ BurnIn = Annotated[int, count("each unit's first periods supply only lags and in
 class ModelSpec(Spec):
     index: Index
     weights: Annotated[str | None, Option("a column of weights", "COLUMN", check=_check_column)]
+    subset: Annotated[
+        str | None, Option("a column that is 1 in the rows to fit", "COLUMN", check=_check_column)
+    ]
 
 
 @dataclass(frozen=True)

@@ -1,23 +1,25 @@
 #' A fitted model
 #'
-#' A fit is a plain list, so it survives [saveRDS()]. Everything on this page works without
-#' Python, apart from `predict()` with `newdata`, and `update()`.
+#' A fit is a list, so it survives [saveRDS()]. Everything on this page works without Python, apart
+#' from `update()` and a summary with other errors. See also [predictions], [covariance], [tidiers].
 #'
 #' Its elements include `coefficients`, `std_errors`, `vcov`, `nobs`, `n_units`, `n_moments`,
 #' `converged`, `dropped`, `loglik`, `notes`, `tests`, `first_step`, and after CUE, EL or ET
-#' `multipliers` and `implied_probabilities`. `fitted()` and `residuals()` have a value for each
-#' row of the data, with `NA` where a lag is missing.
+#' `multipliers` and `implied_probabilities`. `model.frame()` gives the columns that the fit keeps,
+#' with every row of the data. `plot()` draws the coefficients with their Wald intervals.
 #'
-#' @param x,object A fit.
-#' @param newdata Rows to predict. Lags that it lacks come from the fitted data.
+#' @param x,object,formula A fit.
 #' @param formula. Changes to the formula, as in [update.formula()].
-#' @param conf.int,conf.level Whether to add Wald intervals, and their level.
-#' @param ... For `update()`, arguments to change. Otherwise unused.
-#' @return As for the generic functions. `tidy()` and `glance()` give data frames.
+#' @param evaluate Whether to make the new fit, or only return its call.
+#' @param digits The number of significant digits.
+#' @param use.fallback Has no effect, because a fit always knows its number of rows.
+#' @param ... For `update()`, arguments to change; for `plot()`, graphical ones. Otherwise refused.
+#' @inheritParams covariance
+#' @return As for the generic functions.
 #' @examplesIf pycountpanel_available()
 #' fit <- iv_poisson(breaks ~ wool + tension, warpbreaks)
-#' confint(fit)
-#' predict(fit, warpbreaks[1:3, ])
+#' summary(fit)
+#' plot(fit)
 #' update(fit, . ~ . - wool)
 #' @name pycountpanel_fit
 NULL
@@ -41,6 +43,10 @@ from_document <- function(document) {
     dropped = unlist(document$dropped),
     dropped_units = unlist(document$dropped_units),
     loglik = document$loglik,
+    n_parameters = document$n_parameters,
+    effective_units = document$effective_units,
+    index = unlist(document$specification$options$index),
+    outcome = document$description$outcome,
     notes = as.character(document$notes),
     tests = lapply(document$tests, as_test),
     multipliers = if (!is.null(tilt)) as_vector(tilt$multipliers),
@@ -51,70 +57,121 @@ from_document <- function(document) {
   )
 }
 
-new_fit <- function(answer, data, row_names, call = NULL, formula = NULL) {
-  document <- jsonlite::fromJSON(answer$fit$json, FALSE)
-  if (is.null(formula)) formula <- document$specification$formula
+new_fit <- function(answer, table, data = NULL, more = list()) {
+  document <- jsonlite::fromJSON(answer$fit$shown, FALSE)
+  fit <- c(from_document(document), answer$fit[c("summary", "json", "deferred", "renamed")], more)
+  if (is.null(fit$formula)) fit$formula <- document$specification$formula
   # A formula's environment would drag the caller's workspace into saveRDS().
-  if (inherits(formula, "formula")) environment(formula) <- globalenv()
-  by_row <- function(values) if (!is.null(values)) stats::setNames(values, row_names)
-  more <- list(
-    fitted.values = by_row(answer$fitted), residuals = by_row(answer$residuals),
-    summary = answer$fit$summary, json = answer$fit$json, data = data, call = call,
-    formula = formula
-  )
-  structure(c(from_document(document), more), class = "pycountpanel_fit")
+  if (is_formula(fit$formula)) environment(fit$formula) <- globalenv()
+  fit$data <- table
+  fit$predicted <- answer$fitted
+  if (is.null(table$columns[[fit$outcome]])) fit$observed <- answer$observed
+  if (!is.null(data) && .row_names_info(data) > 0) fit$row_names <- attr(data, "row.names")
+  structure(fit, class = "pycountpanel_fit")
 }
 
 #' @rdname pycountpanel_fit
 #' @export
-print.pycountpanel_fit <- function(x, ...) {
+print.pycountpanel_fit <- function(x, digits = 4, ...) {
+  refuse_dots(...)
   cat(x$title, " (", x$method, ")", if (!x$converged) ": NOT CONVERGED", "\n", sep = "")
-  print(cbind(Estimate = x$coefficients, `Std. Error` = x$std_errors), digits = 4)
+  print(cbind(Estimate = x$coefficients, `Std. Error` = x$std_errors), digits = digits)
   invisible(x)
 }
 
 #' @rdname pycountpanel_fit
 #' @export
-summary.pycountpanel_fit <- function(object, ...) {
+summary.pycountpanel_fit <- function(object, vcov = NULL, cluster = NULL, ...) {
+  refuse_dots(...)
+  object <- with_covariance(object, vcov, cluster, parent.frame())
   z <- object$coefficients / object$std_errors
   table <- cbind(object$coefficients, object$std_errors, z, 2 * stats::pnorm(-abs(z)))
   colnames(table) <- c("Estimate", "Std. Error", "z value", "Pr(>|z|)")
-  structure(list(coefficients = table, text = object$summary), class = "summary.pycountpanel_fit")
+  parts <- list(coefficients = table, text = object$summary, notes = object$notes)
+  structure(parts, class = "summary.pycountpanel_fit")
 }
 
 #' @export
 print.summary.pycountpanel_fit <- function(x, ...) {
-  cat(x$text, "\n", sep = "")
+  refuse_dots(...)
+  if (is.null(x$text)) {
+    cat("With the covariance that you gave:\n")
+    stats::printCoefmat(x$coefficients)
+    writeLines(strwrap(x$notes))
+  } else {
+    cat(x$text, "\n", sep = "")
+  }
   invisible(x)
 }
 
 #' @rdname pycountpanel_fit
-#' @importFrom stats vcov
+#' @importFrom stats coef
 #' @export
-vcov.pycountpanel_fit <- function(object, ...) object$vcov
+coef.pycountpanel_fit <- function(object, complete = TRUE, ...) {
+  refuse_dots(...)
+  object$coefficients
+}
 
 #' @rdname pycountpanel_fit
 #' @importFrom stats nobs
 #' @export
-nobs.pycountpanel_fit <- function(object, ...) object$nobs
+nobs.pycountpanel_fit <- function(object, use.fallback = FALSE, ...) { # nolint: object_name_linter.
+  refuse_dots(...)
+  object$nobs
+}
 
 #' @rdname pycountpanel_fit
 #' @importFrom stats logLik
 #' @export
 logLik.pycountpanel_fit <- function(object, ...) {
+  refuse_dots(...)
   if (is.null(object$loglik)) abort("A moment model has no likelihood.")
-  structure(object$loglik, df = length(object$coefficients), nobs = object$nobs, class = "logLik")
+  df <- c(object$n_parameters, length(object$coefficients))[1]
+  structure(object$loglik, df = df, nobs = object$nobs, class = "logLik")
 }
 
 #' @rdname pycountpanel_fit
-#' @importFrom stats predict
+#' @importFrom stats formula
 #' @export
-predict.pycountpanel_fit <- function(object, newdata = NULL, ...) {
-  if (is.null(newdata)) {
-    return(object$fitted.values)
-  }
-  used <- names(Filter(Negate(is.null), object$data$columns))
-  stats::setNames(fit_member(object, "predict", used_columns(newdata, used)), rownames(newdata))
+formula.pycountpanel_fit <- function(x, ...) {
+  refuse_dots(...)
+  stats::as.formula(x$formula, globalenv())
+}
+
+#' @rdname pycountpanel_fit
+#' @importFrom stats terms
+#' @export
+terms.pycountpanel_fit <- function(x, ...) stats::terms(stats::formula(x), ...)
+
+#' @rdname pycountpanel_fit
+#' @importFrom stats model.frame
+#' @export
+model.frame.pycountpanel_fit <- function(formula, ...) {
+  refuse_dots(...)
+  table <- needs_data(formula)$data
+  labels <- if (is.null(formula$row_names)) .set_row_names(table$rows) else formula$row_names
+  structure(Filter(Negate(is.null), table$columns), row.names = labels, class = "data.frame")
+}
+
+#' @rdname pycountpanel_fit
+#' @export
+plot.pycountpanel_fit <- function(x, parm = names(x$coefficients), level = 0.95, ...) {
+  if (!x$converged) abort("A fit that did not converge has no intervals to draw.")
+  ends <- stats::confint(x, parm, level)
+  rows <- rev(seq_len(nrow(ends)))
+  margins <- graphics::par("mai")
+  margins[2] <- max(graphics::strwidth(rownames(ends), "inches")) + 0.4
+  before <- graphics::par(mai = margins)
+  on.exit(graphics::par(before))
+  settings <- list(
+    xlim = range(ends, 0, na.rm = TRUE), ylim = c(0.5, nrow(ends) + 0.5), pch = 19, yaxt = "n",
+    xlab = sprintf("Estimate and %g%% Wald interval", 100 * level), ylab = "", main = x$title
+  )
+  do.call(plot, c(list(x$coefficients[parm], rows), utils::modifyList(settings, list(...))))
+  graphics::segments(ends[, 1], rows, ends[, 2])
+  graphics::abline(v = 0, lty = 3)
+  graphics::axis(2, rows, rownames(ends), las = 1)
+  invisible(x)
 }
 
 # update.formula() would put `x | w` in brackets, so each part is updated by itself.
@@ -140,39 +197,16 @@ update_parts <- function(old, new) {
 #' @rdname pycountpanel_fit
 #' @importFrom stats update
 #' @export
-update.pycountpanel_fit <- function(object, formula., ...) { # nolint: object_name_linter.
+update.pycountpanel_fit <- function(object, formula., ..., evaluate = TRUE) { # nolint
   call <- object$call
   if (is.null(call)) abort("A fit that was read from JSON has no call to update.")
   if (!missing(formula.)) {
-    call$formula <- update_parts(stats::as.formula(object$formula), stats::as.formula(formula.))
+    # As a bare call, the formula finds its variables where the new fit is made.
+    formula <- update_parts(stats::formula(object), stats::as.formula(formula.))
+    call$formula <- `attributes<-`(formula, NULL)
   }
   changes <- match.call(expand.dots = FALSE)$...
+  if (sum(nzchar(names(changes))) < length(changes)) abort("Give each change by its name.")
   for (name in names(changes)) call[name] <- list(changes[[name]])
-  eval(call, parent.frame())
+  if (evaluate) eval(call, parent.frame()) else call
 }
-
-as_table <- function(table) {
-  if (requireNamespace("tibble", quietly = TRUE)) tibble::as_tibble(table) else table
-}
-
-# nolint start: object_name_linter.
-#' @rdname pycountpanel_fit
-#' @exportS3Method generics::tidy
-tidy.pycountpanel_fit <- function(x, conf.int = FALSE, conf.level = 0.95, ...) {
-  table <- data.frame(names(x$coefficients), summary(x)$coefficients, row.names = NULL)
-  names(table) <- c("term", "estimate", "std.error", "statistic", "p.value")
-  if (conf.int) table[c("conf.low", "conf.high")] <- unname(stats::confint(x, level = conf.level))
-  as_table(table)
-}
-
-#' @rdname pycountpanel_fit
-#' @exportS3Method generics::glance
-glance.pycountpanel_fit <- function(x, ...) {
-  as_table(data.frame(
-    nobs = x$nobs, n.units = x$n_units, n.moments = c(x$n_moments, NA)[1],
-    statistic.j = x$tests$j$stat, df.j = x$tests$j$df, p.value.j = x$tests$j$pvalue,
-    p.value.m1 = x$tests$ar1$pvalue, p.value.m2 = x$tests$ar2$pvalue,
-    p.value.rank = x$tests$rank$pvalue, logLik = c(x$loglik, NA)[1], converged = x$converged
-  ))
-}
-# nolint end

@@ -1,7 +1,8 @@
 #' Tests and confidence sets
 #'
 #' `j_test()`, `rank_test()` and `ar_test()` up to order 2 are stored in the fit. The others
-#' need Python, which refits the model from the data that the fit holds.
+#' need Python, which refits the model from the data that the fit holds. So does the rank test of
+#' a large model, which is not computed until you ask for it.
 #'
 #' @param fit A [pycountpanel_fit].
 #' @param order The order of serial correlation.
@@ -13,6 +14,10 @@
 #' @param level The confidence level.
 #' @param method `"k"`, `"s"` or `"el"`.
 #' @param replications,seed,n_jobs The number of resamples, their seed, and the number of workers.
+#'   Without a seed R draws one, so [set.seed()] applies.
+#' @param starts How many scattered starts `search_minima()` tries.
+#' @param combination Linear combinations, such as `"a + 2 * b"`.
+#' @param bounds Limits by name, such as `list(x = c(0, Inf))`.
 #' @param kind `"symmetric-t"`, `"basic"` or `"percentile"`.
 #' @param progress Whether to show a progress bar.
 #' @return A test is a list with `stat`, `df`, `pvalue`, `null` and, when it cannot be computed,
@@ -35,7 +40,9 @@ j_test <- function(fit) fit$tests$j
 
 #' @rdname inference
 #' @export
-rank_test <- function(fit) fit$tests$rank
+rank_test <- function(fit) {
+  if (isTRUE(fit$deferred)) fit_member(fit, "rank_test") else fit$tests$rank
+}
 
 #' @rdname inference
 #' @export
@@ -49,17 +56,33 @@ wald_test <- function(fit, restrictions) fit_member(fit, "wald_test", restrictio
 
 #' @rdname inference
 #' @export
-s_test <- function(fit, theta) fit_member(fit, "s_test", as.list(theta))
-
-#' @rdname inference
-#' @export
-k_test <- function(fit, theta, paired = FALSE) {
-  fit_member(fit, "k_test", as.list(theta), paired = paired)
+lincom <- function(fit, combination, level = 0.95) {
+  fit_member(fit, "lincom", as.list(combination), level)
 }
 
 #' @rdname inference
 #' @export
-el_test <- function(fit, theta) fit_member(fit, "el_test", as.list(theta))
+s_test <- function(fit, theta, bounds = NULL) {
+  fit_member(fit, "s_test", as.list(theta), bounds = as_bounds(bounds))
+}
+
+# JSON has no infinity, so an open end goes as null.
+as_bounds <- function(bounds) {
+  open <- function(ends) unname(lapply(ends, function(end) if (!is.infinite(end)) end))
+  if (!is.null(bounds)) lapply(bounds, open)
+}
+
+#' @rdname inference
+#' @export
+k_test <- function(fit, theta, paired = FALSE, bounds = NULL) {
+  fit_member(fit, "k_test", as.list(theta), paired = paired, bounds = as_bounds(bounds))
+}
+
+#' @rdname inference
+#' @export
+el_test <- function(fit, theta, bounds = NULL) {
+  fit_member(fit, "el_test", as.list(theta), bounds = as_bounds(bounds))
+}
 
 #' @rdname inference
 #' @export
@@ -75,22 +98,34 @@ selection_criteria <- function(fit) fit_member(fit, "selection_criteria")
 
 #' @rdname inference
 #' @export
-robust_conf_set <- function(fit, name, level = 0.95, method = "k") {
-  intervals <- fit_member(fit, "robust_conf_set", name, level, method = method)
+robust_conf_set <- function(fit, name, level = 0.95, method = "k", bounds = NULL) {
+  intervals <- fit_member(fit, "robust_conf_set", name, level,
+    method = method, bounds = as_bounds(bounds), progress = interactive()
+  )
   ends <- if (length(intervals)) as_vector(do.call(c, intervals)) else numeric()
   matrix(ends, ncol = 2, byrow = TRUE, dimnames = list(NULL, c("lower", "upper")))
 }
 
 #' @rdname inference
 #' @export
-bootstrap_fit <- function(fit, replications = 499, seed = 0, level = 0.95, kind = "symmetric-t",
+bootstrap_fit <- function(fit, replications = 499, seed = NULL, level = 0.95, kind = "symmetric-t",
                           n_jobs = NULL, progress = interactive()) {
+  seed <- seed_from_r(seed)
   options <- list(replications = replications, seed = seed, n_jobs = n_jobs, progress = progress)
-  call_python("bootstrap", fit = fit, level = level, kind = kind, options = options)
+  done <- call_python("bootstrap", fit = fit, level = level, kind = kind, options = options)
+  done[c("table", "draws")] <- lapply(done[c("table", "draws")], with_own_names, fit)
+  done
+}
+
+#' @rdname inference
+#' @export
+search_minima <- function(fit, starts = 50, seed = 0) {
+  with_own_names(call_python("search", fit = fit, starts = starts, seed = seed), fit)
 }
 
 #' @export
 print.pycountpanel_test <- function(x, ...) {
+  refuse_dots(...)
   outcome <- if (is.null(x$reason)) {
     statistic <- if (is.na(x$df)) "z" else sprintf("chi2(%d)", as.integer(x$df))
     sprintf("%s = %.4f, p = %.4f", statistic, x$stat, x$pvalue)
@@ -98,5 +133,6 @@ print.pycountpanel_test <- function(x, ...) {
     paste("not available, because", x$reason)
   }
   cat(x$name, ": ", outcome, "\nNull: ", x$null, "\n", sep = "")
+  if (!is.null(x$caution)) writeLines(strwrap(paste("Caution:", x$caution)))
   invisible(x)
 }

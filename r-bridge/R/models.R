@@ -1,18 +1,3 @@
-# Fit the model whose function is calling, from that function's arguments.
-fit_model <- function(model, arguments, call) {
-  formula <- formula_text(arguments$formula)
-  lists <- intersect(c("instruments", "extra_instruments"), names(arguments))
-  arguments[lists] <- lapply(arguments[lists], formula_text)
-  if (length(arguments$start) == 1) arguments$start <- as.list(arguments$start)
-  named <- arguments[intersect(c("index", lists, "cluster", "presample"), names(arguments))]
-  data <- used_columns(arguments$data, c(formula, named))
-  options <- arguments[!names(arguments) %in% c("formula", "data")]
-  answer <- call_python("fit",
-    model = model, formula = formula, data = data, options = Filter(Negate(is.null), options)
-  )
-  new_fit(answer, data, rownames(arguments$data), call, arguments$formula)
-}
-
 #' Dynamic Poisson model with fixed effects
 #'
 #' The recommended estimator of `E[y_t] = sum_j gamma_j y_(t-j) + phi exp(x_t'b)`. It makes the
@@ -31,11 +16,12 @@ fit_model <- function(model, arguments, call) {
 #' fit <- dynamic_poisson(y ~ x, d, index = c("firm", "year"))
 #' difference_test(update(fit, exogenous = "x"), fit)
 #' @export
-dynamic_poisson <- function(formula, data, index, feedback = 1, exogenous = NULL, endogenous = NULL,
-                            extra_instruments = NULL, time_effects = FALSE, method = "twostep",
-                            vcov = "robust", first_weight = "instruments", cluster = NULL,
-                            start = NULL) {
-  fit_model("DynamicPoisson", own_arguments(), match.call())
+dynamic_poisson <- function(formula, data, index = NULL, feedback = 1, exogenous = NULL,
+                            endogenous = NULL, extra_instruments = NULL, time_effects = FALSE,
+                            method = "twostep", vcov = "robust", first_weight = "instruments",
+                            cluster = NULL, start = NULL, subset = NULL, weights = NULL,
+                            offset = NULL, small_sample = FALSE, names = "python") {
+  fit_model("DynamicPoisson", own_arguments(), match.call(), parent.frame())
 }
 
 #' Count panel models with fixed effects
@@ -45,10 +31,10 @@ dynamic_poisson <- function(formula, data, index, feedback = 1, exogenous = NULL
 #' scales by unit means, `presample_mean()` stands the pre-sample mean in for `phi`, and
 #' `iv_poisson()` leaves it out.
 #'
-#' @param formula A formula, or its text. It may use `lag(x, 0:2)`, `diff(x)`, `offset()`,
-#'   `factor()` and `I()`. Variables must be columns of `data`.
+#' @param formula A formula as in [glm()], which may also use `lag(x, 0:2)`, `lead(x)`, `diff(x)`,
+#'   or fixest's `l()` and `d()`. Text is read as a formula of the Python package.
 #' @param data A long data frame.
-#' @param index The names of the unit and the period column.
+#' @param index The unit and the period, as `~firm + year` or by name. A pdata.frame has its own.
 #' @param feedback How many lags of the outcome enter linearly.
 #' @param moments The moment set, such as `"qd"`, `"wooldridge"`, `"fdm"` or `"qdcn"`.
 #' @param instruments The whole list for the main residual, as text (`"gmm(y, 2:) + z"`) or as a
@@ -65,9 +51,13 @@ dynamic_poisson <- function(formula, data, index, feedback = 1, exogenous = NULL
 #' @param zero_presample `"dummy"` or `"drop"`, for units whose pre-sample mean is zero.
 #' @param method `"onestep"`, `"twostep"`, `"iterated"`, `"cue"`, `"el"` or `"et"`; for
 #'   [pooled_zip()], `"ml"`.
-#' @param vcov `"robust"`, `"classical"` or `"clustered"`.
-#' @param first_weight `"instruments"` or `"identity"`.
-#' @param cluster The name of a column that nests the units.
+#' @param vcov `"robust"`, `"classical"`, `"clustered"` or `"ml"`.
+#' @param first_weight `"instruments"`, `"scaled"` or `"identity"`.
+#' @param cluster One or two columns, as `~g`, `~a + b` or their names.
+#' @param subset The rows to fit. The others still supply lags and instruments.
+#' @param weights,offset As in [glm()]. A model that compares periods needs one weight per unit.
+#' @param small_sample Whether to multiply the variances by `G / (G - 1)`, for `G` clusters.
+#' @param names `"R"` for the coefficients, and their names, of [glm()] and pscl.
 #' @param start Starting values, in order or by name.
 #' @return A [pycountpanel_fit].
 #' @examplesIf pycountpanel_available()
@@ -79,38 +69,43 @@ dynamic_poisson <- function(formula, data, index, feedback = 1, exogenous = NULL
 #' presample_mean(y ~ x, d, index = c("firm", "year"), presample_until = 3)
 #' iv_poisson(y ~ x, d, cluster = "firm")
 #' @export
-count_panel <- function(formula, data, index, feedback = 0, moments = "qd", instruments = NULL,
-                        constant = TRUE, collapse = FALSE, time_effects = FALSE, demean = NULL,
-                        dispersion = "estimated", homoskedastic = FALSE, burn_in = 0,
+count_panel <- function(formula, data, index = NULL, feedback = 0, moments = "qd",
+                        instruments = NULL, constant = TRUE, collapse = FALSE, time_effects = FALSE,
+                        demean = NULL, dispersion = "estimated", homoskedastic = FALSE, burn_in = 0,
                         method = "twostep", vcov = "robust", first_weight = "instruments",
-                        cluster = NULL, start = NULL) {
-  fit_model("CountPanel", own_arguments(), match.call())
+                        cluster = NULL, start = NULL, subset = NULL, weights = NULL, offset = NULL,
+                        small_sample = FALSE, names = "python") {
+  fit_model("CountPanel", own_arguments(), match.call(), parent.frame())
 }
 
 #' @rdname count_panel
 #' @export
-within_poisson <- function(formula, data, index, feedback = 0, instruments = NULL,
+within_poisson <- function(formula, data, index = NULL, feedback = 0, instruments = NULL,
                            time_effects = FALSE, burn_in = 0, method = "twostep", vcov = "robust",
-                           first_weight = "instruments", cluster = NULL, start = NULL) {
-  fit_model("WithinPoisson", own_arguments(), match.call())
+                           first_weight = "instruments", cluster = NULL, start = NULL,
+                           subset = NULL, weights = NULL, offset = NULL, small_sample = FALSE,
+                           names = "python") {
+  fit_model("WithinPoisson", own_arguments(), match.call(), parent.frame())
 }
 
 #' @rdname count_panel
 #' @export
-presample_mean <- function(formula, data, index, feedback = 0, presample = NULL,
+presample_mean <- function(formula, data, index = NULL, feedback = 0, presample = NULL,
                            presample_until = NULL, zero_presample = "dummy", time_effects = FALSE,
                            method = "twostep", vcov = "robust", first_weight = "instruments",
-                           cluster = NULL, start = NULL) {
-  fit_model("PresampleMean", own_arguments(), match.call())
+                           cluster = NULL, start = NULL, subset = NULL, weights = NULL,
+                           offset = NULL, small_sample = FALSE, names = "python") {
+  fit_model("PresampleMean", own_arguments(), match.call(), parent.frame())
 }
 
 #' @rdname count_panel
 #' @export
 iv_poisson <- function(formula, data, index = NULL, feedback = 0, instruments = NULL,
                        errors = "additive", time_effects = FALSE, burn_in = 0, method = "twostep",
-                       vcov = "robust", first_weight = "instruments", cluster = NULL,
-                       start = NULL) {
-  fit_model("IVPoisson", own_arguments(), match.call())
+                       vcov = "robust", first_weight = "instruments", cluster = NULL, start = NULL,
+                       subset = NULL, weights = NULL, offset = NULL, small_sample = FALSE,
+                       names = "python") {
+  fit_model("IVPoisson", own_arguments(), match.call(), parent.frame())
 }
 
 #' Zero-inflated Poisson models
@@ -131,18 +126,21 @@ iv_poisson <- function(formula, data, index = NULL, feedback = 0, instruments = 
 #' fixed_effects_zip(y ~ x | w, d, index = c("person", "year"), moments = "conditional")
 #' pooled_zip(y ~ x | w, d)
 #' @export
-fixed_effects_zip <- function(formula, data, index, moments = "phi", instruments = NULL,
+fixed_effects_zip <- function(formula, data, index = NULL, moments = "phi", instruments = NULL,
                               constant = TRUE, collapse = FALSE, time_effects = FALSE,
                               method = "twostep", vcov = "robust", first_weight = "instruments",
-                              cluster = NULL, start = NULL, pairs = "adjacent") {
-  fit_model("FixedEffectsZIP", own_arguments(), match.call())
+                              cluster = NULL, start = NULL, pairs = "adjacent", subset = NULL,
+                              weights = NULL, offset = NULL, small_sample = FALSE,
+                              names = "python") {
+  fit_model("FixedEffectsZIP", own_arguments(), match.call(), parent.frame())
 }
 
 #' @rdname fixed_effects_zip
 #' @export
-pooled_zip <- function(formula, data, index = NULL, method = "ml", vcov = "robust",
-                       cluster = NULL, start = NULL) {
-  fit_model("PooledZIP", own_arguments(), match.call())
+pooled_zip <- function(formula, data, index = NULL, method = "ml", vcov = "robust", cluster = NULL,
+                       start = NULL, subset = NULL, weights = NULL, offset = NULL,
+                       small_sample = FALSE, names = "python") {
+  fit_model("PooledZIP", own_arguments(), match.call(), parent.frame())
 }
 
 #' Linear dynamic panel model
@@ -155,13 +153,10 @@ pooled_zip <- function(formula, data, index = NULL, method = "ml", vcov = "robus
 #' data("EmplUK", package = "plm")
 #' arellano_bond(log(emp) ~ lag(log(emp), 1:2) + log(wage), EmplUK, index = c("firm", "year"))
 #' @export
-arellano_bond <- function(formula, data, index, instruments = NULL, constant = TRUE,
+arellano_bond <- function(formula, data, index = NULL, instruments = NULL, constant = TRUE,
                           collapse = FALSE, time_effects = FALSE, method = "twostep",
                           vcov = "robust", first_weight = "instruments", cluster = NULL,
-                          start = NULL) {
-  fit_model("ArellanoBond", own_arguments(), match.call())
-}
-
-own_arguments <- function(frame = parent.frame()) {
-  sapply(ls(frame), get, envir = frame, simplify = FALSE)
+                          start = NULL, subset = NULL, weights = NULL, offset = NULL,
+                          small_sample = FALSE, names = "python") {
+  fit_model("ArellanoBond", own_arguments(), match.call(), parent.frame())
 }

@@ -11,8 +11,9 @@
 #' @param fits A list of fits. Its names head the columns.
 #' @param member The member's name.
 #' @param ... The member's arguments.
-#' @param file For a plot, the image file to write. Otherwise the JSON file.
-#' @param data The data that the saved fit was made from, for what needs them.
+#' @param file The file to write a plot or a table to; or the JSON file.
+#' @param data The data that the saved fit was made from, for what needs them. If R computed
+#'   some of its terms, give the [model.frame()] of the fit.
 #' @return Data frames for the effects and the comparison, and a fit from `load_fit()`.
 #' @examplesIf pycountpanel_available()
 #' small <- iv_poisson(breaks ~ wool, warpbreaks)
@@ -30,16 +31,59 @@ member_request <- function(member, arguments, file) {
   )
 }
 
+# With names = "R", `renamed` holds R's name for each coefficient that Python names otherwise.
+python_names <- function(value, renamed) {
+  rename <- function(text) {
+    for (name in names(renamed)[order(-nchar(renamed))]) {
+      whole <- paste0("(?<![[:alnum:]._])\\Q", renamed[[name]], "\\E(?![[:alnum:]._])")
+      text <- gsub(whole, name, text, perl = TRUE)
+    }
+    text
+  }
+  if (is.object(value) || !length(renamed)) {
+    return(value)
+  }
+  if (!is.null(names(value))) names(value) <- rename(names(value))
+  if (is.character(value)) value <- rename(value)
+  if (is.list(value)) lapply(value, python_names, renamed) else value
+}
+
+with_own_names <- function(value, fit) {
+  rename <- function(text) {
+    known <- is.character(text) & text %in% names(fit$renamed)
+    if (any(known)) replace(text, known, unlist(fit$renamed[text[known]])) else text
+  }
+  if (is.data.frame(value)) value[] <- lapply(value, rename)
+  if (!is.null(names(value))) names(value) <- rename(names(value))
+  value
+}
+
+# Python takes each column that R computed for a variable of its own.
+warn_of_shared_columns <- function(fit) {
+  curves <- Filter(function(one) one$is_curve && any(one$names %in% fit$predictors), fit$computed)
+  sources <- c(unique(fit$predictors), unlist(lapply(curves, `[[`, "sources")))
+  for (one in curves) {
+    if (length(one$names) > 1 || any(one$sources %in% sources[duplicated(sources)])) {
+      warning(sprintf(
+        "The effects hold the other columns fixed, so none is the whole effect of %s in %s.",
+        toString(one$sources), one$label
+      ), call. = FALSE)
+    }
+  }
+}
+
 #' @rdname reporting
 #' @export
 fit_member <- function(fit, member, ..., file = NULL) {
   if (!inherits(fit, "pycountpanel_fit")) abort("`fit` must be a fit made by this package.")
-  request <- c(list("member", target = fit), member_request(member, list(...), file))
+  if (member %in% c("elasticities", "irr")) warn_of_shared_columns(fit)
+  arguments <- lapply(list(...), python_names, fit$renamed)
+  request <- c(list("member", target = fit), member_request(member, arguments, file))
   value <- do.call(call_python, request, quote = TRUE)
   if (is.list(value) && identical(value[["type"]], "fit")) {
-    value <- new_fit(list(fit = value), fit$data, NULL)
+    return(new_fit(list(fit = value), fit$data))
   }
-  value
+  with_own_names(value, fit)
 }
 
 #' @rdname reporting
@@ -58,15 +102,16 @@ lag_sensitivity <- function(fit, lags = 1:4) fit_member(fit, "lag_sensitivity", 
 #' @export
 compare_fits <- function(fits, member = "to_frame", ..., file = NULL) {
   # A table needs no data, and so no refit.
-  saved <- lapply(fits, function(fit) list(r_fit = fit$json))
+  saved <- lapply(fits, function(fit) list(r_fit = fit$json, renamed = fit$renamed))
   request <- c(list("compare", fits = saved), member_request(member, list(...), file))
-  do.call(call_python, request, quote = TRUE)
+  value <- do.call(call_python, request, quote = TRUE)
+  if (is.null(file)) value else invisible(value)
 }
 
 #' @rdname reporting
 #' @export
 save_fit <- function(fit, file) {
-  fit$data <- NULL
+  if (!isTRUE(fit$deferred)) fit$data <- NULL # only the tests that were put off need a refit
   fit_member(fit, "save", path.expand(file))
   invisible(file)
 }
@@ -77,6 +122,6 @@ load_fit <- function(file, data = NULL) {
   json <- paste(readLines(file, encoding = "UTF-8", warn = FALSE), collapse = "\n")
   table <- if (!is.null(data)) used_columns(data, names(data))
   saved <- list(r_fit = json, data = table, from_file = TRUE)
-  answer <- call_python("open", fit = saved, has_data = !is.null(data))
-  new_fit(answer, table, rownames(data))
+  answer <- call_python("open", fit = saved, has_data = !is.null(data), r_names = FALSE)
+  new_fit(answer, table, data)
 }

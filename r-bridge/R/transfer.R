@@ -7,29 +7,18 @@ utf8 <- function(text) {
   enc2utf8(text)
 }
 
-# Keep the columns that `texts` mention. The others stay as names, for suggestions in errors.
-used_columns <- function(data, texts) {
-  if (!is.data.frame(data)) abort("`data` must be a data frame.", "DataError")
-  texts <- utf8(as.character(unlist(texts)))
-  everything <- any(grepl("(^|[^[:alnum:]._)])\\.($|[^[:alnum:]._])", texts))
-  names <- utf8(names(data))
-  columns <- lapply(seq_along(names), function(j) {
-    if (everything || any(grepl(names[j], texts, fixed = TRUE))) .subset2(data, j)
-  })
-  structure(list(columns = stats::setNames(columns, names), rows = nrow(data)), class = "r_table")
-}
-
 encode_column <- function(column) {
-  if (is.null(column) || !is.null(dim(column)) || (is.list(column) && !is.object(column))) {
+  if (is.null(column) || !is_flat(column)) {
     return(list(kind = "unused"))
   }
   if (inherits(column, "integer64")) column <- as.character(column)
   if (is.character(column) || is.factor(column)) {
-    levels <- if (is.factor(column)) levels(column) else unique(column)
-    levels <- levels[!is.na(levels)]
+    levels <- if (is.factor(column)) levels(column) else unique(column[!is.na(column)])
     return(list(
-      kind = if (is.factor(column)) "factor" else "text", levels = I(utf8(levels)),
-      values = match(as.character(column), levels)
+      kind = if (is.factor(column)) "factor" else "text", levels = I(utf8(paste(levels))),
+      # Levels that are not in alphabetical order were put in theirs by the user.
+      ordered = is.ordered(column) || (is.factor(column) && isTRUE(is.unsorted(levels))),
+      values = if (is.factor(column)) as.integer(column) else match(column, levels)
     ))
   }
   if (inherits(column, c("Date", "POSIXt"))) {
@@ -44,7 +33,7 @@ encode_request <- function(request) {
   numbers <- list()
   encode <- function(value) {
     if (inherits(value, "pycountpanel_fit")) {
-      return(list(r_fit = utf8(value$json), data = encode(value$data)))
+      return(list(r_fit = utf8(value$json), data = encode(value$data), deferred = value$deferred))
     }
     if (inherits(value, "r_table")) {
       columns <- Map(function(column, name) {
@@ -65,7 +54,7 @@ encode_request <- function(request) {
   header <- jsonlite::toJSON(encode(request), auto_unbox = TRUE, digits = I(17), null = "null")
   list(
     header = charToRaw(utf8(as.character(header))),
-    numbers = writeBin(as.double(unlist(numbers)), raw(), endian = "little")
+    numbers = writeBin(as.double(unlist(numbers, use.names = FALSE)), raw(), endian = "little")
   )
 }
 
@@ -80,38 +69,24 @@ as_vector <- function(items) {
 
 as_test <- function(test) {
   numbers <- as_vector(test[c("stat", "df", "pvalue")])
-  structure(c(as.list(numbers), test[c("name", "null", "reason")]), class = "pycountpanel_test")
+  words <- Map(function(key) test[[key]], c("name", "null", "reason", "caution"))
+  structure(c(as.list(numbers), words), class = "pycountpanel_test")
 }
 
-decode <- function(value) {
+as_numbers <- function(bytes, shape) {
+  values <- readBin(bytes, "double", length(bytes) / 8, endian = "little")
+  if (anyNA(values)) values[is.na(values)] <- NA
+  if (length(shape) == 2) matrix(values, shape[[1]]) else values
+}
+
+decode <- function(value, vectors) {
   switch(value$type,
-    list = lapply(value$items, decode),
+    list = lapply(value$items, decode, vectors),
+    raw = as_numbers(vectors[[value$number]], value$shape),
     test = as_test(value),
     vector = stats::setNames(as_vector(value$values), unlist(value$names)),
     table = data.frame(lapply(value$columns, as_vector), check.names = FALSE),
     plain = value$value,
     value
   )
-}
-
-# R's spellings that differ from formulaic's.
-translate <- function(expression) {
-  if (is.logical(expression)) {
-    return(as.name(if (isTRUE(expression)) "True" else "False"))
-  }
-  if (!is.call(expression)) {
-    return(expression)
-  }
-  parts <- lapply(as.list(expression), translate)
-  if (deparse(parts[[1]])[1] %in% c("factor", "as.factor")) parts[[1]] <- as.name("C")
-  as.call(parts)
-}
-
-formula_text <- function(formula) {
-  if (is.null(formula) || is.character(formula)) {
-    return(formula)
-  }
-  text <- deparse(translate(formula), width.cutoff = 500, control = NULL)
-  # In `gmm(y, 2:Inf)` an infinite end is an open one.
-  gsub("-Inf:", ":", gsub(":Inf\\b", ":", paste(trimws(text), collapse = " ")))
 }

@@ -10,7 +10,7 @@
 count_panel(
   formula,
   data,
-  index,
+  index = NULL,
   feedback = 0,
   moments = "qd",
   instruments = NULL,
@@ -25,13 +25,18 @@ count_panel(
   vcov = "robust",
   first_weight = "instruments",
   cluster = NULL,
-  start = NULL
+  start = NULL,
+  subset = NULL,
+  weights = NULL,
+  offset = NULL,
+  small_sample = FALSE,
+  names = "python"
 )
 
 within_poisson(
   formula,
   data,
-  index,
+  index = NULL,
   feedback = 0,
   instruments = NULL,
   time_effects = FALSE,
@@ -40,13 +45,18 @@ within_poisson(
   vcov = "robust",
   first_weight = "instruments",
   cluster = NULL,
-  start = NULL
+  start = NULL,
+  subset = NULL,
+  weights = NULL,
+  offset = NULL,
+  small_sample = FALSE,
+  names = "python"
 )
 
 presample_mean(
   formula,
   data,
-  index,
+  index = NULL,
   feedback = 0,
   presample = NULL,
   presample_until = NULL,
@@ -56,7 +66,12 @@ presample_mean(
   vcov = "robust",
   first_weight = "instruments",
   cluster = NULL,
-  start = NULL
+  start = NULL,
+  subset = NULL,
+  weights = NULL,
+  offset = NULL,
+  small_sample = FALSE,
+  names = "python"
 )
 
 iv_poisson(
@@ -72,16 +87,21 @@ iv_poisson(
   vcov = "robust",
   first_weight = "instruments",
   cluster = NULL,
-  start = NULL
+  start = NULL,
+  subset = NULL,
+  weights = NULL,
+  offset = NULL,
+  small_sample = FALSE,
+  names = "python"
 )
 }
 \arguments{
-\item{formula}{A formula, or its text. It may use \code{lag(x, 0:2)}, \code{diff(x)}, \code{offset()},
-\code{factor()} and \code{I()}. Variables must be columns of \code{data}.}
+\item{formula}{A formula as in \code{\link[=glm]{glm()}}, which may also use \code{lag(x, 0:2)}, \code{lead(x)}, \code{diff(x)},
+or fixest's \code{l()} and \code{d()}. Text is read as a formula of the Python package.}
 
 \item{data}{A long data frame.}
 
-\item{index}{The names of the unit and the period column.}
+\item{index}{The unit and the period, as \code{~firm + year} or by name. A pdata.frame has its own.}
 
 \item{feedback}{How many lags of the outcome enter linearly.}
 
@@ -107,13 +127,21 @@ formula (\code{~ gmm(y, 2:Inf) + z}).}
 \item{method}{\code{"onestep"}, \code{"twostep"}, \code{"iterated"}, \code{"cue"}, \code{"el"} or \code{"et"}; for
 \code{\link[=pooled_zip]{pooled_zip()}}, \code{"ml"}.}
 
-\item{vcov}{\code{"robust"}, \code{"classical"} or \code{"clustered"}.}
+\item{vcov}{\code{"robust"}, \code{"classical"}, \code{"clustered"} or \code{"ml"}.}
 
-\item{first_weight}{\code{"instruments"} or \code{"identity"}.}
+\item{first_weight}{\code{"instruments"}, \code{"scaled"} or \code{"identity"}.}
 
-\item{cluster}{The name of a column that nests the units.}
+\item{cluster}{One or two columns, as \code{~g}, \code{~a + b} or their names.}
 
 \item{start}{Starting values, in order or by name.}
+
+\item{subset}{The rows to fit. The others still supply lags and instruments.}
+
+\item{weights, offset}{As in \code{\link[=glm]{glm()}}. A model that compares periods needs one weight per unit.}
+
+\item{small_sample}{Whether to multiply the variances by \code{G / (G - 1)}, for \code{G} clusters.}
+
+\item{names}{\code{"R"} for the coefficients, and their names, of \code{\link[=glm]{glm()}} and pscl.}
 
 \item{presample, presample_until}{A column of pre-sample means, or the last pre-sample period.}
 

@@ -8,7 +8,7 @@
 fixed_effects_zip(
   formula,
   data,
-  index,
+  index = NULL,
   moments = "phi",
   instruments = NULL,
   constant = TRUE,
@@ -19,7 +19,12 @@ fixed_effects_zip(
   first_weight = "instruments",
   cluster = NULL,
   start = NULL,
-  pairs = "adjacent"
+  pairs = "adjacent",
+  subset = NULL,
+  weights = NULL,
+  offset = NULL,
+  small_sample = FALSE,
+  names = "python"
 )
 
 pooled_zip(
@@ -29,16 +34,21 @@ pooled_zip(
   method = "ml",
   vcov = "robust",
   cluster = NULL,
-  start = NULL
+  start = NULL,
+  subset = NULL,
+  weights = NULL,
+  offset = NULL,
+  small_sample = FALSE,
+  names = "python"
 )
 }
 \arguments{
-\item{formula}{A formula, or its text. It may use \code{lag(x, 0:2)}, \code{diff(x)}, \code{offset()},
-\code{factor()} and \code{I()}. Variables must be columns of \code{data}.}
+\item{formula}{A formula as in \code{\link[=glm]{glm()}}, which may also use \code{lag(x, 0:2)}, \code{lead(x)}, \code{diff(x)},
+or fixest's \code{l()} and \code{d()}. Text is read as a formula of the Python package.}
 
 \item{data}{A long data frame.}
 
-\item{index}{The names of the unit and the period column.}
+\item{index}{The unit and the period, as \code{~firm + year} or by name. A pdata.frame has its own.}
 
 \item{moments}{\code{"conditional"} is the one to start from. \code{"phi"} and \code{"psi"} are Kitazawa's, and
 only \code{"psi"} allows a predetermined \code{x}.}
@@ -55,15 +65,23 @@ formula (\code{~ gmm(y, 2:Inf) + z}).}
 \item{method}{\code{"onestep"}, \code{"twostep"}, \code{"iterated"}, \code{"cue"}, \code{"el"} or \code{"et"}; for
 \code{\link[=pooled_zip]{pooled_zip()}}, \code{"ml"}.}
 
-\item{vcov}{\code{"robust"}, \code{"classical"} or \code{"clustered"}.}
+\item{vcov}{\code{"robust"}, \code{"classical"}, \code{"clustered"} or \code{"ml"}.}
 
-\item{first_weight}{\code{"instruments"} or \code{"identity"}.}
+\item{first_weight}{\code{"instruments"}, \code{"scaled"} or \code{"identity"}.}
 
-\item{cluster}{The name of a column that nests the units.}
+\item{cluster}{One or two columns, as \code{~g}, \code{~a + b} or their names.}
 
 \item{start}{Starting values, in order or by name.}
 
 \item{pairs}{For conditional moments, \code{"adjacent"} periods, or \code{"all"} under strict exogeneity.}
+
+\item{subset}{The rows to fit. The others still supply lags and instruments.}
+
+\item{weights, offset}{As in \code{\link[=glm]{glm()}}. A model that compares periods needs one weight per unit.}
+
+\item{small_sample}{Whether to multiply the variances by \code{G / (G - 1)}, for \code{G} clusters.}
+
+\item{names}{\code{"R"} for the coefficients, and their names, of \code{\link[=glm]{glm()}} and pscl.}
 }
 \value{
 A \link{pycountpanel_fit}.

@@ -6,6 +6,7 @@
 \alias{rank_test}
 \alias{ar_test}
 \alias{wald_test}
+\alias{lincom}
 \alias{s_test}
 \alias{k_test}
 \alias{el_test}
@@ -14,6 +15,7 @@
 \alias{selection_criteria}
 \alias{robust_conf_set}
 \alias{bootstrap_fit}
+\alias{search_minima}
 \title{Tests and confidence sets}
 \usage{
 j_test(fit)
@@ -24,11 +26,13 @@ ar_test(fit, order)
 
 wald_test(fit, restrictions)
 
-s_test(fit, theta)
+lincom(fit, combination, level = 0.95)
 
-k_test(fit, theta, paired = FALSE)
+s_test(fit, theta, bounds = NULL)
 
-el_test(fit, theta)
+k_test(fit, theta, paired = FALSE, bounds = NULL)
+
+el_test(fit, theta, bounds = NULL)
 
 difference_test(fit, group)
 
@@ -36,17 +40,19 @@ equidispersion_test(fit)
 
 selection_criteria(fit)
 
-robust_conf_set(fit, name, level = 0.95, method = "k")
+robust_conf_set(fit, name, level = 0.95, method = "k", bounds = NULL)
 
 bootstrap_fit(
   fit,
   replications = 499,
-  seed = 0,
+  seed = NULL,
   level = 0.95,
   kind = "symmetric-t",
   n_jobs = NULL,
   progress = interactive()
 )
+
+search_minima(fit, starts = 50, seed = 0)
 }
 \arguments{
 \item{fit}{A \link{pycountpanel_fit}.}
@@ -55,7 +61,13 @@ bootstrap_fit(
 
 \item{restrictions}{Linear restrictions, such as \code{"a = b"}.}
 
+\item{combination}{Linear combinations, such as \code{"a + 2 * b"}.}
+
+\item{level}{The confidence level.}
+
 \item{theta}{Values to test. Coefficients that a named vector omits are concentrated out.}
+
+\item{bounds}{Limits by name, such as \code{list(x = c(0, Inf))}.}
 
 \item{paired}{Whether K's p-value also counts the J part of S.}
 
@@ -63,15 +75,16 @@ bootstrap_fit(
 
 \item{name}{A coefficient's name.}
 
-\item{level}{The confidence level.}
-
 \item{method}{\code{"k"}, \code{"s"} or \code{"el"}.}
 
-\item{replications, seed, n_jobs}{The number of resamples, their seed, and the number of workers.}
+\item{replications, seed, n_jobs}{The number of resamples, their seed, and the number of workers.
+Without a seed R draws one, so \code{\link[=set.seed]{set.seed()}} applies.}
 
 \item{kind}{\code{"symmetric-t"}, \code{"basic"} or \code{"percentile"}.}
 
 \item{progress}{Whether to show a progress bar.}
+
+\item{starts}{How many scattered starts \code{search_minima()} tries.}
 }
 \value{
 A test is a list with \code{stat}, \code{df}, \code{pvalue}, \code{null} and, when it cannot be computed,
@@ -80,7 +93,8 @@ A test is a list with \code{stat}, \code{df}, \code{pvalue}, \code{null} and, wh
 }
 \description{
 \code{j_test()}, \code{rank_test()} and \code{ar_test()} up to order 2 are stored in the fit. The others
-need Python, which refits the model from the data that the fit holds.
+need Python, which refits the model from the data that the fit holds. So does the rank test of
+a large model, which is not computed until you ask for it.
 }
 \examples{
 \dontshow{if (pycountpanel_available()) (if (getRversion() >= "3.4") withAutoprint else force)(\{ # examplesIf}

@@ -4,62 +4,76 @@
 \alias{pycountpanel_fit}
 \alias{print.pycountpanel_fit}
 \alias{summary.pycountpanel_fit}
-\alias{vcov.pycountpanel_fit}
+\alias{coef.pycountpanel_fit}
 \alias{nobs.pycountpanel_fit}
 \alias{logLik.pycountpanel_fit}
-\alias{predict.pycountpanel_fit}
+\alias{formula.pycountpanel_fit}
+\alias{terms.pycountpanel_fit}
+\alias{model.frame.pycountpanel_fit}
+\alias{plot.pycountpanel_fit}
 \alias{update.pycountpanel_fit}
-\alias{tidy.pycountpanel_fit}
-\alias{glance.pycountpanel_fit}
 \title{A fitted model}
 \usage{
-\method{print}{pycountpanel_fit}(x, ...)
+\method{print}{pycountpanel_fit}(x, digits = 4, ...)
 
-\method{summary}{pycountpanel_fit}(object, ...)
+\method{summary}{pycountpanel_fit}(object, vcov = NULL, cluster = NULL, ...)
 
-\method{vcov}{pycountpanel_fit}(object, ...)
+\method{coef}{pycountpanel_fit}(object, complete = TRUE, ...)
 
-\method{nobs}{pycountpanel_fit}(object, ...)
+\method{nobs}{pycountpanel_fit}(object, use.fallback = FALSE, ...)
 
 \method{logLik}{pycountpanel_fit}(object, ...)
 
-\method{predict}{pycountpanel_fit}(object, newdata = NULL, ...)
+\method{formula}{pycountpanel_fit}(x, ...)
 
-\method{update}{pycountpanel_fit}(object, formula., ...)
+\method{terms}{pycountpanel_fit}(x, ...)
 
-tidy.pycountpanel_fit(x, conf.int = FALSE, conf.level = 0.95, ...)
+\method{model.frame}{pycountpanel_fit}(formula, ...)
 
-glance.pycountpanel_fit(x, ...)
+\method{plot}{pycountpanel_fit}(x, parm = names(x$coefficients), level = 0.95, ...)
+
+\method{update}{pycountpanel_fit}(object, formula., ..., evaluate = TRUE)
 }
 \arguments{
-\item{x, object}{A fit.}
+\item{x, object, formula}{A fit.}
 
-\item{...}{For \code{update()}, arguments to change. Otherwise unused.}
+\item{digits}{The number of significant digits.}
 
-\item{newdata}{Rows to predict. Lags that it lacks come from the fitted data.}
+\item{...}{For \code{update()}, arguments to change; for \code{plot()}, graphical ones. Otherwise refused.}
+
+\item{vcov}{A matrix, a function of the fit, a word such as \code{"classical"}, or a formula of
+clusters.}
+
+\item{cluster}{One or two columns, as \code{~g}, \code{~a + b} or their names.}
+
+\item{complete}{Has no effect, because a dropped regressor has no coefficient.}
+
+\item{use.fallback}{Has no effect, because a fit always knows its number of rows.}
+
+\item{parm, level}{The coefficients, and the confidence level.}
 
 \item{formula.}{Changes to the formula, as in \code{\link[=update.formula]{update.formula()}}.}
 
-\item{conf.int, conf.level}{Whether to add Wald intervals, and their level.}
+\item{evaluate}{Whether to make the new fit, or only return its call.}
 }
 \value{
-As for the generic functions. \code{tidy()} and \code{glance()} give data frames.
+As for the generic functions.
 }
 \description{
-A fit is a plain list, so it survives \code{\link[=saveRDS]{saveRDS()}}. Everything on this page works without
-Python, apart from \code{predict()} with \code{newdata}, and \code{update()}.
+A fit is a list, so it survives \code{\link[=saveRDS]{saveRDS()}}. Everything on this page works without Python, apart
+from \code{update()} and a summary with other errors. See also \link{predictions}, \link{covariance}, \link{tidiers}.
 }
 \details{
 Its elements include \code{coefficients}, \code{std_errors}, \code{vcov}, \code{nobs}, \code{n_units}, \code{n_moments},
 \code{converged}, \code{dropped}, \code{loglik}, \code{notes}, \code{tests}, \code{first_step}, and after CUE, EL or ET
-\code{multipliers} and \code{implied_probabilities}. \code{fitted()} and \code{residuals()} have a value for each
-row of the data, with \code{NA} where a lag is missing.
+\code{multipliers} and \code{implied_probabilities}. \code{model.frame()} gives the columns that the fit keeps,
+with every row of the data. \code{plot()} draws the coefficients with their Wald intervals.
 }
 \examples{
 \dontshow{if (pycountpanel_available()) (if (getRversion() >= "3.4") withAutoprint else force)(\{ # examplesIf}
 fit <- iv_poisson(breaks ~ wool + tension, warpbreaks)
-confint(fit)
-predict(fit, warpbreaks[1:3, ])
+summary(fit)
+plot(fit)
 update(fit, . ~ . - wool)
 \dontshow{\}) # examplesIf}
 }

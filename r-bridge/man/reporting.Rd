@@ -32,7 +32,7 @@ load_fit(file, data = NULL)
 
 \item{...}{The member's arguments.}
 
-\item{file}{For a plot, the image file to write. Otherwise the JSON file.}
+\item{file}{The file to write a plot or a table to; or the JSON file.}
 
 \item{level}{The confidence level.}
 
@@ -40,7 +40,8 @@ load_fit(file, data = NULL)
 
 \item{fits}{A list of fits. Its names head the columns.}
 
-\item{data}{The data that the saved fit was made from, for what needs them.}
+\item{data}{The data that the saved fit was made from, for what needs them. If R computed
+some of its terms, give the \code{\link[=model.frame]{model.frame()}} of the fit.}
 }
 \value{
 Data frames for the effects and the comparison, and a fit from \code{load_fit()}.

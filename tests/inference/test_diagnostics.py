@@ -16,6 +16,7 @@ def words(fit):
 
 
 def test_effective_units_follow_their_formula_and_the_largest_are_named(patents):
+    patents.loc[patents.fi == 79, "patent"] *= 5
     model = cp.CountPanel("patent ~ rdexp", patents, index=FIRMS, feedback=1)
     with pytest.warns(cp.DominanceWarning) as caught:
         fit = model.fit("onestep")

@@ -111,7 +111,7 @@ moment_model <- function(spec) {
   grams <- lapply(layouts, function(layout) {
     instrument_gram(layout, h, layout$z * sqrt(d$weights[, layout$period, drop = FALSE]))
   })
-  zero <- residuals_at(numeric(size))
+  sizes <- lapply(residuals_at(numeric(size)), function(residual) mean(residual^2, na.rm = TRUE))
   list(
     moments = function(theta) by_group(residuals_at(theta)),
     # Complex steps give derivatives to rounding error, without a second set of formulas.
@@ -122,7 +122,7 @@ moment_model <- function(spec) {
       })
     },
     gram = block_diagonal(grams),
-    scaled_gram = block_diagonal(Map(function(gram, r) gram * mean(r^2, na.rm = TRUE), grams, zero)),
+    scaled_gram = block_diagonal(Map(`*`, grams, sizes)),
     bounded = is.na(dispersion) && any(c("L2", "SL") %in% names)
   )
 }

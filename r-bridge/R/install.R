@@ -1,0 +1,137 @@
+default_env <- "r-pycountpanel"
+oldest_python <- "3.10"
+
+env_python <- function(folder) {
+  file.path(folder, if (.Platform$OS.type == "windows") "Scripts/python.exe" else "bin/python")
+}
+
+env_folder <- function(envname) {
+  in_root <- !grepl("[/\\\\]", envname)
+  path.expand(if (in_root) file.path(reticulate::virtualenv_root(), envname) else envname)
+}
+
+# R puts the system's libraries first, and a Python from pyenv would then load the system's
+# libpython and lose its ssl module. Those folders are searched last anyway.
+own_libraries_first <- function() {
+  folders <- strsplit(Sys.getenv("LD_LIBRARY_PATH"), ":", fixed = TRUE)[[1]]
+  system <- grepl("^/usr/lib(64)?(/[^/]*-linux-[^/]*)?/?$", folders)
+  if (!any(system)) {
+    return(character())
+  }
+  paste0("LD_LIBRARY_PATH=", shQuote(paste(folders[!system], collapse = ":")))
+}
+
+# NA for a Python that does not run.
+python_version <- function(python) {
+  said <- tryCatch(
+    system2(python, "--version", stdout = TRUE, stderr = TRUE, env = own_libraries_first()),
+    condition = function(condition) ""
+  )
+  number <- regmatches(said, regexpr("(?<=^Python )[0-9]+\\.[0-9]+", said, perl = TRUE))
+  numeric_version(c(number, NA)[1], strict = FALSE)
+}
+
+is_recent <- function(python) isTRUE(python_version(python) >= oldest_python)
+
+requirement_for <- function(source, extras) {
+  wanted <- if (length(extras)) paste0("[", paste(extras, collapse = ","), "]") else ""
+  if (file.exists(file.path(source, "pyproject.toml"))) {
+    return(paste0(normalizePath(source), wanted))
+  }
+  if (!grepl("^(git\\+)?(https?|ssh|file|git)://", source)) {
+    abort(sprintf("'%s' is neither a checkout, with a pyproject.toml, nor a git URL.", source))
+  }
+  # Older versions of pip refuse a URL without a host.
+  url <- sub("^file:///", "file://localhost/", sub("^git\\+", "", source))
+  paste0("pycountpanel", wanted, " @ git+", url)
+}
+
+# NULL before reticulate 1.41.
+py_require <- function() get0("py_require", asNamespace("reticulate"), inherits = FALSE)
+
+requirement_file <- function() file.path(tools::R_user_dir("pycountpanel", "config"), "requirement")
+
+# Have reticulate fetch a Python and the package, if install_pycountpanel() left that to it.
+declare_requirement <- function(declare = py_require()) {
+  if (!is.null(declare) && file.exists(requirement_file())) {
+    declare(readLines(requirement_file(), 1), python_version = paste0(">=", oldest_python))
+  }
+}
+
+refuse_python <- function(pythons) {
+  version <- if (length(pythons)) python_version(pythons[1]) else NA
+  found <- if (is.na(version)) "No Python was found" else paste(pythons[1], "is Python", version)
+  abort(sprintf(
+    "%s. Install Python %s or later, or give its path as `python`.", found, oldest_python
+  ), "MissingDependencyError")
+}
+
+run_python <- function(python, ...) {
+  if (system2(python, shQuote(c(...)), env = own_libraries_first()) != 0) {
+    abort(sprintf("'%s' failed; its output is above.", paste(python, ...)))
+  }
+}
+
+make_environment <- function(folder, python) {
+  own <- env_python(folder)
+  has_pip <- function() {
+    system2(own, c("-m", "pip", "--version"), FALSE, FALSE, env = own_libraries_first()) == 0
+  }
+  if (file.exists(own) && is_recent(own) && has_pip()) {
+    return(invisible())
+  }
+  message("Making a Python environment in ", folder)
+  # Only what an earlier attempt made is cleared, and never a folder of other files.
+  clear <- if (file.exists(file.path(folder, "pyvenv.cfg"))) "--clear"
+  run_python(python, "-m", "venv", clear, folder)
+}
+
+#' Set up the Python side
+#'
+#' `install_pycountpanel()` makes a virtual environment and installs the Python package into it.
+#' Later sessions find the default environment by themselves. To use another Python, set
+#' `RETICULATE_PYTHON` before the first fit. `pycountpanel_available()` says whether fits can run.
+#'
+#' With reticulate 1.41 or later, and neither `envname` nor `python` given, no Python is needed:
+#' the source is noted, and reticulate's `py_require()` fetches what each session needs.
+#'
+#' @param source The folder of a checkout, or a git URL. The package is never installed by name.
+#' @param envname The environment's name, or its path.
+#' @param python The Python, 3.10 or later, that makes the environment.
+#' @param extras Optional parts: `"plot"` for plots, and `"tables"` for LaTeX, Word and HTML.
+#' @return The path of the Python that has the package, invisibly; or a logical value.
+#' @examples
+#' \dontrun{
+#' install_pycountpanel("~/pycountpanel", extras = c("plot", "tables"))
+#' }
+#' @export
+install_pycountpanel <- function(source, envname = "r-pycountpanel",
+                                 python = Sys.which(c("python3", "python")),
+                                 extras = character()) {
+  requirement <- requirement_for(source, extras)
+  folder <- env_folder(envname)
+  left_to_us <- missing(envname) && missing(python) && !file.exists(env_python(folder))
+  if (left_to_us && !is.null(py_require())) {
+    dir.create(dirname(requirement_file()), showWarnings = FALSE, recursive = TRUE)
+    writeLines(requirement, requirement_file())
+    message("reticulate now fetches Python and the package.")
+    bridge()
+    return(invisible(reticulate::py_exe()))
+  }
+  python <- python[nzchar(python)]
+  recent <- Find(is_recent, python)
+  if (is.null(recent)) refuse_python(python)
+  make_environment(folder, recent)
+  message("Installing pycountpanel, NumPy, SciPy and pandas. This takes a minute or two.")
+  run_python(env_python(folder), "-m", "pip", "install", requirement)
+  if (envname != default_env) {
+    message("Set RETICULATE_PYTHON to ", env_python(folder), " before the first fit.")
+  }
+  invisible(env_python(folder))
+}
+
+#' @rdname install_pycountpanel
+#' @export
+pycountpanel_available <- function() {
+  !inherits(tryCatch(bridge(), pycountpanel_error = identity), "error")
+}

@@ -1,0 +1,182 @@
+# From a model function's arguments to Python's formula, table and options.
+
+# These are evaluated in the data, as in glm().
+in_data <- c("subset", "weights", "offset")
+
+own_arguments <- function(frame = parent.frame()) {
+  names <- setdiff(ls(frame), in_data)
+  given <- Filter(function(name) !is.name(frame[[name]]), names)
+  absent <- setdiff(c("formula", "data"), given)
+  if (length(absent)) abort(sprintf("`%s` is missing.", absent[1]), "SpecificationError")
+  written <- lapply(in_data, function(name) do.call(substitute, list(as.name(name), frame)))
+  c(sapply(given, get, envir = frame, simplify = FALSE), stats::setNames(written, in_data))
+}
+
+is_formula <- function(value) inherits(value, "formula")
+
+# The names of the columns that `index` or `cluster` stands for.
+key_columns <- function(keys, option, scope) {
+  if (is_formula(keys)) {
+    layout <- stats::terms(keys[c(1, length(keys))], keep.order = TRUE)
+    if (calls_any(keys, "^")) refuse_term(keys, "is not supported. Write a:b for pairs of values")
+    variables <- arguments_of(attr(layout, "variables"))
+    return(vapply(seq_along(labels(layout)), function(j) {
+      inside <- variables[attr(layout, "factors")[, j] > 0]
+      if (length(inside) == 1 && is.name(inside[[1]]) && text_of(inside[[1]]) %in% scope$given) {
+        return(as.character(inside[[1]]))
+      }
+      values <- lapply(inside, evaluate, scope$columns, environment(keys))
+      if (length(values) > 1) values <- list(interaction(values, drop = TRUE, sep = " / "))
+      per_row(labels(layout)[j], values[[1]], option, scope)
+    }, ""))
+  }
+  as_names <- is.null(keys) || (is.character(unlist(keys)) && length(unlist(keys)) != scope$rows)
+  if (as_names || option == "index") keys else per_row("(cluster)", keys, option, scope)
+}
+
+per_row <- function(name, values, option, scope) {
+  if (length(values) != scope$rows || is.list(values)) {
+    abort(sprintf("`%s` needs a value for each of the %d rows.", option, scope$rows), "DataError")
+  }
+  add_column(name, own_copy(values), scope)
+}
+
+chosen_rows <- function(subset, data) {
+  if (is.logical(subset) && length(subset) == nrow(data)) {
+    return(!is.na(subset) & as.vector(subset))
+  }
+  rows <- if (is.character(subset)) match(subset, rownames(data))
+  if (is.numeric(subset)) rows <- seq_len(nrow(data))[subset]
+  if (is.null(rows) || anyNA(rows) || anyDuplicated(rows)) {
+    abort("`subset` must be TRUE or FALSE for each row, or name rows once each.", "DataError")
+  }
+  seq_len(nrow(data)) %in% rows
+}
+
+# An argument may be an expression in the data, a one-sided formula, or a column's name.
+as_expression <- function(written, data, env) {
+  value <- if (!is.null(written)) evaluate(written, unclass(data), env)
+  if (is_formula(value)) {
+    return(value[[length(value)]])
+  }
+  is_column <- is.character(value) && length(value) == 1 && value %in% names(data)
+  if (is_column) as.name(value) else if (!is.null(value)) written
+}
+
+# A pooled model without lags does not need a pdata.frame's index, which would cluster its errors.
+own_index <- function(arguments, model) {
+  texts <- as.character(arguments[c("formula", "instruments")])
+  uses_periods <- !model %in% c("IVPoisson", "PooledZIP") || isTRUE(arguments$feedback > 0) ||
+    isTRUE(arguments$time_effects) || isTRUE(arguments$burn_in > 0) ||
+    any(grepl("\\b(lag|lead|diff|gmm|l|d)\\(", texts))
+  if (inherits(arguments$data, "pdata.frame") && uses_periods) {
+    names(attr(arguments$data, "index"))[1:2]
+  }
+}
+
+# A computed column has the weakest role among the columns that it reads.
+with_inherited_roles <- function(options, read, scope) {
+  entries <- Filter(function(entry) any(entry$names %in% read), scope$computed)
+  hidden <- setdiff(unlist(lapply(entries, `[[`, "sources")), read)
+  exogenous <- c(options$exogenous, options$index)
+  sources <- function(entry) if (length(entry$sources)) entry$sources else entry$label
+  heirs <- function(holds) {
+    unname(unlist(lapply(entries, function(one) if (holds(sources(one))) one$names)))
+  }
+  roles <- list(
+    exogenous = heirs(function(sources) all(sources %in% exogenous)),
+    endogenous = heirs(function(sources) any(sources %in% options$endogenous))
+  )
+  for (role in names(roles)) {
+    options[[role]] <- union(setdiff(options[[role]], hidden), roles[[role]])
+  }
+  options
+}
+
+new_scope <- function(arguments, env) {
+  if (!isTRUE(arguments$names %in% c("python", "R"))) abort('`names` must be "python" or "R".')
+  naming <- c("formula", "instruments", "extra_instruments", "index", "cluster", "presample")
+  mentioned <- lapply(arguments[c(naming, "offset")], function(one) {
+    if (is.language(one)) c(all.vars(one), text_of(one)) else if (length(one) <= 2) one
+  })
+  table <- used_columns(arguments$data, mentioned)
+  list2env(list(
+    columns = table$columns, rows = table$rows, env = env, chosen = TRUE, computed = list(),
+    given = names(Filter(Negate(is.null), table$columns)), r_names = arguments$names == "R",
+    values = list(), labels = list()
+  ), parent = emptyenv())
+}
+
+# The options that name columns, with those columns added to the scope.
+row_options <- function(arguments, scope) {
+  value <- function(name) evaluate(arguments[[name]], unclass(arguments$data), scope$env)
+  options <- list(
+    index = key_columns(arguments$index, "index", scope),
+    cluster = key_columns(arguments$cluster, "cluster", scope)
+  )
+  if (!is.null(arguments$subset)) {
+    scope$chosen <- chosen_rows(value("subset"), arguments$data)
+    options$subset <- add_column("(subset)", scope$chosen, scope)
+  }
+  if (!is.null(arguments$weights)) {
+    name <- if (is.name(arguments$weights)) as.character(arguments$weights) else "(weights)"
+    options$weights <- per_row(name, value("weights"), "weights", scope)
+  }
+  options
+}
+
+model_request <- function(model, arguments, env) {
+  if (!is.data.frame(arguments$data)) abort("`data` must be a data frame.", "DataError")
+  arguments[in_data] <- lapply(arguments[in_data], as_expression, arguments$data, env)
+  if (is.null(arguments$index)) arguments$index <- own_index(arguments, model)
+  if (is.call(arguments$formula) || identical(arguments$names, "R")) {
+    arguments$formula <- stats::as.formula(arguments$formula, env)
+  }
+  scope <- new_scope(arguments, env)
+  options <- arguments[!names(arguments) %in% c("formula", "data", "names", in_data)]
+  by_row <- row_options(arguments, scope)
+  options[names(by_row)] <- by_row
+  offset <- if (!is.null(arguments$offset)) {
+    columns_for(call("offset", panel_spelling(arguments$offset, env)), scope)[[1]]
+  }
+  formula <- text <- arguments$formula
+  read <- all.vars(offset)
+  if (is_formula(formula)) {
+    if ("." %in% all.vars(formula)) {
+      reserved <- c(all.vars(formula[[2]]), unlist(by_row[c("index", "weights")]))
+      formula <- without_dot(formula, setdiff(scope$given, reserved))
+    }
+    translated <- translate_formula(formula, scope)
+    read <- c(read, all.vars(translated))
+    text <- python_text(translated)
+    if (model == "DynamicPoisson") options <- with_inherited_roles(options, read, scope)
+  }
+  if (!is.null(offset)) {
+    regmatches(text, regexpr("~", text)) <- paste("~", python_text(offset), "+")
+  }
+  lists <- intersect(c("instruments", "extra_instruments"), names(options))
+  for (name in lists[vapply(options[lists], is_formula, TRUE)]) {
+    options[[name]] <- python_text(translate_formula(options[[name]], scope))
+  }
+  if (length(options$start) == 1) options$start <- as.list(options$start)
+  table <- new_table(scope$columns, scope$rows)
+  refuse_nested_columns(table, c(text, options[c(lists, "index", "cluster")]), unlist(
+    lapply(scope$computed, `[[`, "names")
+  ))
+  list(
+    formula = formula, text = text, table = table, options = Filter(length, options),
+    computed = unname(scope$computed), predictors = read,
+    r_names = if (scope$r_names) unname(Map(list, names(scope$labels), scope$labels)) else FALSE
+  )
+}
+
+# Fit the model whose function is calling, from that function's arguments.
+fit_model <- function(model, arguments, call, env) {
+  request <- model_request(model, arguments, env)
+  answer <- call_python("fit",
+    model = model, formula = request$text, data = request$table, options = request$options,
+    r_names = request$r_names
+  )
+  more <- c(request[c("formula", "computed", "predictors")], list(call = call))
+  new_fit(answer, request$table, arguments$data, more)
+}

@@ -1,0 +1,76 @@
+#' Tidy tables of a fit
+#'
+#' Methods for broom and modelsummary.
+#'
+#' @param x A [pycountpanel_fit].
+#' @param conf.int,conf.level Whether to add Wald intervals, and their level.
+#' @param exponentiate Whether to report `exp()` of the estimates and intervals. It is refused for a
+#'   coefficient that is not in an exponent; see [irr()].
+#' @param data The fitted data, if the result should hold all their columns.
+#' @param newdata Rows to predict.
+#' @inheritParams covariance
+#' @return A data frame. `augment()` adds the columns `.fitted` and, for the fitted rows, `.resid`.
+#' @examplesIf pycountpanel_available() && requireNamespace("broom", quietly = TRUE)
+#' fit <- iv_poisson(breaks ~ wool + tension, warpbreaks)
+#' broom::tidy(fit, conf.int = TRUE, exponentiate = TRUE)
+#' broom::glance(fit)
+#' broom::augment(fit)
+#' @name tidiers
+NULL
+
+as_table <- function(table) {
+  if (requireNamespace("tibble", quietly = TRUE)) tibble::as_tibble(table) else table
+}
+
+exponentiated <- function(table, fit) {
+  roles <- vapply(jsonlite::fromJSON(fit$json, FALSE)$coefficients, `[[`, "", "role")
+  linear <- table$term[roles %in% c("feedback", "linear", "dispersion")]
+  if (length(linear)) {
+    abort(paste(toString(linear), "is not in an exponent, so it has no rate ratio. Use irr()."))
+  }
+  scaled <- intersect(c("estimate", "conf.low", "conf.high"), names(table))
+  table[scaled] <- exp(table[scaled])
+  table
+}
+
+# nolint start: object_name_linter.
+#' @rdname tidiers
+#' @exportS3Method generics::tidy
+tidy.pycountpanel_fit <- function(x, conf.int = FALSE, conf.level = 0.95, exponentiate = FALSE,
+                                  vcov = NULL, cluster = NULL, ...) {
+  refuse_dots(...)
+  x <- with_covariance(x, vcov, cluster, parent.frame())
+  table <- data.frame(names(x$coefficients), summary(x)$coefficients, row.names = NULL)
+  names(table) <- c("term", "estimate", "std.error", "statistic", "p.value")
+  if (conf.int) table[c("conf.low", "conf.high")] <- unname(stats::confint(x, level = conf.level))
+  as_table(if (exponentiate) exponentiated(table, x) else table)
+}
+
+#' @rdname tidiers
+#' @exportS3Method generics::glance
+glance.pycountpanel_fit <- function(x, ...) {
+  refuse_dots(...)
+  # modelsummary prints whole numbers without decimals only if they are integers.
+  count <- function(value) as.integer(c(value, NA)[1])
+  likelihood <- function(of) if (is.null(x$loglik)) NA_real_ else as.numeric(of(x))
+  as_table(data.frame(
+    nobs = count(x$nobs), n.units = count(x$n_units), n.moments = count(x$n_moments),
+    statistic.j = x$tests$j$stat, df.j = count(x$tests$j$df), p.value.j = x$tests$j$pvalue,
+    p.value.m1 = x$tests$ar1$pvalue, p.value.m2 = x$tests$ar2$pvalue,
+    p.value.rank = x$tests$rank$pvalue, logLik = likelihood(stats::logLik), converged = x$converged,
+    AIC = likelihood(stats::AIC), BIC = likelihood(stats::BIC)
+  ))
+}
+
+#' @rdname tidiers
+#' @exportS3Method generics::augment
+augment.pycountpanel_fit <- function(x, data = stats::model.frame(x), newdata = NULL, ...) {
+  refuse_dots(...)
+  if (!is.null(newdata)) {
+    return(as_table(cbind(newdata, .fitted = unname(stats::predict(x, newdata)))))
+  }
+  fitted <- unname(stats::fitted(x))
+  if (nrow(data) != length(fitted)) abort("`data` must be the fitted data. Use `newdata`.")
+  as_table(cbind(data, .fitted = fitted, .resid = unname(stats::residuals(x))))
+}
+# nolint end
