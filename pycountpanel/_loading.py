@@ -17,18 +17,25 @@ from pycountpanel.results._verification import Verification, compare_numbers
 from pycountpanel.simulate._outcomes import MonteCarlo
 from pycountpanel.simulate._store import Store
 from pycountpanel.storage._documents import read_json
+from pycountpanel.storage._size import check_size
 
 
-def load(path: str | os.PathLike[str], data: Any = None) -> Any:
+def load(path: str | os.PathLike[str], data: Any = None, *, max_gb: float = 1.0) -> Any:
     """The `Result` that `save` wrote, or the `MonteCarlo` in a run's folder.
 
     A saved result holds its estimates and tests. Give the `data` that it was fitted to, and it is
-    checked against a refit, and can also predict, bootstrap and compute robust sets.
+    checked against a refit, and can also predict, bootstrap and compute robust sets. What
+    unpacks to more than `max_gb` is refused.
     """
     if Path(path).expanduser().is_dir():
         store = Store(path)
+        check_size(
+            path,
+            sum(file.stat().st_size for file in Path(path).expanduser().glob("*.json")),
+            max_gb,
+        )
         return MonteCarlo(store.settings(), store.replications())
-    return restore(read_json(path), path, data)
+    return restore(read_json(path, max_gb), path, data)
 
 
 def restore(document: Any, source: object, data: Any = None, *, everything: bool = True) -> Result:

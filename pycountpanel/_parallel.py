@@ -1,6 +1,10 @@
 """Run seeded batches on joblib, with one BLAS thread each and a progress bar."""
 
-from collections.abc import Callable, Iterator, Sequence
+import os
+import threading
+import time
+from collections.abc import Callable, Generator, Sequence
+from contextlib import closing
 from functools import cache
 from typing import Any, TypeVar
 
@@ -27,8 +31,44 @@ def _thread_pools() -> Any:
     return ThreadpoolController()
 
 
-def _run(work: Callable[[range], Outcome], batch: range) -> tuple[range, Outcome]:
-    with _thread_pools().limit(limits=1), silenced():
+class _OneThread:
+    """The limit is the process's own, so the last of its threads to finish must lift it."""
+
+    def __init__(self) -> None:
+        self._lock, self._users = threading.Lock(), 0
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._limit = _thread_pools().limit(limits=1)
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._limit.restore_original_limits()
+
+
+_one_thread = _OneThread()
+
+
+@cache
+def _end_with(caller: int) -> None:
+    """A caller that is killed cannot stop its workers, so each watches for that itself."""
+
+    def watch() -> None:
+        while os.getppid() == caller:
+            time.sleep(0.5)
+        os._exit(1)
+
+    if os.getppid() == caller:
+        threading.Thread(target=watch, daemon=True).start()
+
+
+def _run(work: Callable[[range], Outcome], batch: range, caller: int) -> tuple[range, Outcome]:
+    _end_with(caller)
+    with _one_thread, silenced():
         return batch, work(batch)
 
 
@@ -40,7 +80,7 @@ def run_batches(
     progress: bool | None,
     label: str,
     done: int = 0,
-) -> Iterator[tuple[range, Outcome]]:
+) -> Generator[tuple[range, Outcome], None, None]:
     """Each batch with its outcome, as it ends. `progress=None` shows a bar on terminals only."""
     from joblib import Parallel, delayed
     from tqdm.auto import tqdm
@@ -50,6 +90,9 @@ def run_batches(
     with tqdm(total=total, initial=done, desc=label, unit="rep", disable=hidden) as bar:
         if batches:
             parallel = Parallel(n_jobs=n_jobs, return_as="generator_unordered")
-            for batch, outcome in parallel(delayed(_run)(work, batch) for batch in batches):
-                bar.update(len(batch))
-                yield batch, outcome
+            tasks = (delayed(_run)(work, batch, os.getpid()) for batch in batches)
+            # Closing the results stops the workers, also when the caller fails between two of them.
+            with closing(parallel(tasks)) as results:
+                for batch, outcome in results:
+                    bar.update(len(batch))
+                    yield batch, outcome

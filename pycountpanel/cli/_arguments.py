@@ -8,7 +8,7 @@ from typing import Any
 
 from pycountpanel._version import __version__
 from pycountpanel.specs._fit import FitSpec
-from pycountpanel.specs._models import MODEL_SPECS
+from pycountpanel.specs._models import MODEL_SPECS, names
 from pycountpanel.specs._option import Option, options_of
 
 _MODELS = {flag: name for name, (flag, _) in MODEL_SPECS.items()}
@@ -37,8 +37,9 @@ FLAGS = {
         "encoding": Option("such as cp1250", "NAME"),
         "header_row": Option("the row of column names, from 1", "N", int),
         "date_format": Option("such as %%d/%%m/%%Y", "FORMAT"),
-        "sheet": Option("an Excel sheet, or a data frame in an R workspace", "NAME"),
-        "max_gb": Option("the largest file to accept (default 1)", "GB", float),
+        "sheet": Option("a sheet, a data frame in a workspace, or a file in a zip", "NAME"),
+        "text": Option("columns to keep as written, such as codes", "COLUMNS", names),
+        "max_gb": Option("the most that a file may unpack to (default 1)", "GB", float),
     },
 }
 
@@ -71,7 +72,10 @@ def _parser() -> argparse.ArgumentParser:
         allow_abbrev=False,
     )
     fit.add_argument(
-        "file", type=_path, metavar="FILE", help="CSV, TSV, Stata, Excel, Parquet or R"
+        "file",
+        type=_path,
+        metavar="FILE",
+        help="text, Excel, Stata, SPSS, SAS, Parquet, Feather or R",
     )
     fit.add_argument("formula", metavar="FORMULA", help="such as 'patent ~ rdexp'")
     fit.add_argument(

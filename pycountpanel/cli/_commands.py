@@ -18,7 +18,7 @@ from pycountpanel.files._read import read_table
 from pycountpanel.models._catalogue import MODELS
 from pycountpanel.results._compare import compare
 from pycountpanel.results._storage import Stored
-from pycountpanel.storage._atomic import write_atomically
+from pycountpanel.storage._atomic import check_writable, write_atomically
 from pycountpanel.storage._documents import read_json
 
 
@@ -27,6 +27,7 @@ def _check_output(output: Path, inputs: Iterable[Path]) -> None:
         raise SpecificationError(f"The output {output} is an input file. Choose another name.")
     if not output.parent.is_dir():
         raise SpecificationError(f"Cannot write {output}: its folder does not exist.")
+    check_writable(output)
 
 
 def _check_flags(options: dict[str, Any], target: Any, model: str) -> dict[str, Any]:
@@ -76,7 +77,7 @@ def fit(arguments: Namespace) -> int:
 
 
 def verify(arguments: Namespace) -> int:
-    stored = Stored(read_json(arguments.result), arguments.result)
+    stored = Stored(read_json(arguments.result, arguments.max_gb or 1.0), arguments.result)
     data = read_table(arguments.file, **arguments.groups["reading"])
     check = _loading.verify(stored, arguments.result, data, arguments.engine)
     about, release = stored.description, stored.versions["pycountpanel"]

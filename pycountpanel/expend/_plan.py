@@ -196,8 +196,14 @@ def translate(
     def end(lag: int) -> str:
         return "" if abs(lag) >= 99 else str(lag)
 
-    instruments = [f"gmm({quote(name)}, {end(low)}:{end(high)})" for name, low, high in sequential]
-    instruments += [_code(*one) for one in plain]
+    # CountPanel takes the regressors' means from its instruments by itself.
+    demeaned = {name for name, _ in regressors} - {y} if kind < 2 and run.switch("devvar") else ()
+
+    def column(name: str) -> str:
+        return f"center({quote(name)})" if name in demeaned else quote(name)
+
+    instruments = [f"gmm({column(name)}, {end(low)}:{end(high)})" for name, low, high in sequential]
+    instruments += [f"lag({column(name)}, {lag})" if lag else column(name) for name, lag in plain]
     if index and kind < 2 and run.switch("timez") and not run.switch("timedum"):
         instruments.append(f"C({quote(index[1])})")
     centred = kind == 0 and run.switch("devvar")

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from pycountpanel._errors import DataError, SpecificationError, suggestion
-from pycountpanel.files._text import decode
+from pycountpanel.files._encoding import decode
 
 _MAX_BYTES = 1_000_000
 _SETTINGS = """dataset auxset yvar xvar lx model addit qdif devvar lfmy lfmlag seqz seqzvar lseqz1
@@ -18,9 +18,10 @@ _STEERS_GAUSS = re.compile(
     r"|(let\s+)?(speed|nind|ml|alg|__\w+|_max_\w+|_op\w+)\s*=[^=]*",
     re.I,
 )
-_PROGRAM = re.compile(r"#include\s+\"?(.*[\\/])?expend\w*\.prg\"?", re.I)
-_OUTPUT = re.compile(r"output\s+file\s*=\s*(\"[^\"]*\"|\S+)\s*(on|off|reset)?", re.I)
-_ASSIGNMENT = re.compile(r"(?:let\s+)?(\w+)\s*=\s*([^=]*)", re.I)
+_PROGRAM = re.compile(r"#include\s(?:.*[\\/]|\s*\"?)expend\w*\.prg\"?", re.I)
+_OUTPUT = re.compile(r"output\s+file\s*=\s*(\"[^\"]*\"|\S+)(?:\s+(on|off|reset))?", re.I)
+_ASSIGNMENT = re.compile(r"(?:let\s+)?(\w+)\s*=([^=]*)", re.I)
+_COMMENT_MARK = re.compile(r"/\*|\*/")
 _TOKEN = re.compile(r'"[^"\n]*"|/\*|@[^@]*@|//[^\n]*|[;\n]|[^"/@;\n]+|.')
 
 
@@ -46,7 +47,7 @@ class RunFile:
 
     def numbers(self, name: str, count: int) -> list[float]:
         words = self.words(name, count)
-        if not all(re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", w, re.I) for w in words):
+        if not all(re.fullmatch(r"[-+]?(\d+(\.\d*)?|\.\d+)(e[-+]?\d+)?", w, re.I) for w in words):
             raise self.error(name, f"must be numeric, not {' '.join(words)!r}.")
         return [float(word) for word in words]
 
@@ -69,31 +70,34 @@ class RunFile:
         return bool(self.integer(name, default=0, most=1))
 
 
+def _end_of_comment(text: str, position: int) -> int | None:
+    depth = 1  # these comments nest
+    for mark in _COMMENT_MARK.finditer(text, position):
+        if not (depth := depth + (1 if mark[0] == "/*" else -1)):
+            return mark.end()
+    return None
+
+
 def _statements(text: str, path: Path) -> Iterator[tuple[int, str]]:
     """Each statement, without its comments, and the line on which it starts."""
-    position, statement, start = 0, "", 0
+    position, line, start = 0, 1, 0
+    parts: list[str] = []
     while match := _TOKEN.match(text, position):
-        token, line = match[0], text.count("\n", 0, position) + 1
-        position = match.end()
-        if token == "/*":
-            depth = 1  # these comments nest
-            while depth:
-                mark = re.compile(r"/\*|\*/").search(text, position)
-                if mark is None:
-                    raise SpecificationError(f"{path}, line {line}: this comment is never closed.")
-                depth, position = depth + (1 if mark[0] == "/*" else -1), mark.end()
-            statement += " "
-        elif token == ";" or (token == "\n" and statement.lstrip().startswith("#")):
-            if statement.strip():
-                yield start, statement.strip()
-            statement = ""
-        elif token.startswith("//") or (token.startswith("@") and len(token) > 1) or token == "\n":
-            statement += " "
+        token, end = match[0], match.end()
+        if token == "/*" and not (end := _end_of_comment(text, end) or 0):
+            raise SpecificationError(f"{path}, line {line}: this comment is never closed.")
+        if token == ";" or (token == "\n" and parts and parts[0].lstrip().startswith("#")):
+            if parts:
+                yield start, "".join(parts).strip()
+            parts = []
+        elif token.startswith(("//", "/*")) or (token[0] == "@" and token[1:]) or token.isspace():
+            parts += [" "] * bool(parts and parts[-1] != " ")
         else:
-            start = start if statement.strip() else line
-            statement += token
-    if statement.strip():
-        yield start, statement.strip()
+            start = start if parts else line
+            parts.append(token)
+        line, position = line + text.count("\n", position, end), end
+    if parts:
+        yield start, "".join(parts).strip()
 
 
 def parse(path: Path) -> RunFile:

@@ -11,6 +11,7 @@ import pandas as pd
 from pycountpanel._errors import SpecificationError, check_choice
 from pycountpanel._extras import require
 from pycountpanel.results import _plots as plots
+from pycountpanel.results._maketables import LiteralNames
 from pycountpanel.results._result import Result
 from pycountpanel.results._summary import figure
 from pycountpanel.storage._atomic import write_atomically
@@ -67,14 +68,22 @@ class Comparison:
 
     def _etable(self, options: dict[str, Any]) -> Any:
         maketables = require("maketables", "tables", "Writing a table")
-        options = {"model_heads": list(self._fits), **options}
-        return maketables.ETable(list(self._fits.values()), **options)
+        literal = LiteralNames(fit._source.description.formula for fit in self._fits.values())
+        options = {"model_heads": list(self._fits), **literal.in_options(options)}
+        table = maketables.ETable(
+            [literal.of(fit._source) for fit in self._fits.values()], **options
+        )
+        table.df = table.df.rename(index=literal.restored)
+        return table
 
     def to_latex(self, **options: Any) -> str:
-        """The table by `maketables.ETable(fits, **options)`, with names escaped: it does not."""
+        """The table by `maketables.ETable(fits, **options)`, with text escaped: it does not."""
         table = self._etable(options)
+        if set(table.tab_label or "") & set("\\{}%#^~\n"):
+            raise SpecificationError(f"tab_label={table.tab_label!r} is not a plain LaTeX label.")
         table.df = table.df.rename(index=_latex_text, columns=_latex_text)
-        table.notes = table.notes.replace("<", "$<$")
+        table.notes = _latex_text(table.notes).replace(_LATEX["<"], "$<$")
+        table.caption = table.caption and _latex_text(table.caption)
         return str(table.make(type="tex"))
 
     def to_html(self, **options: Any) -> str:

@@ -1,5 +1,7 @@
 """The members through which `maketables` reads a result."""
 
+import re
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import pandas as pd
@@ -20,6 +22,8 @@ _LABELS = {
     "ll": "Log-likelihood",
     "converged": "Converged",
 }
+_QUOTED = re.compile(r"""`([^`]+)`|\bQ\((["'])(.+?)\2\)""")
+_SIGNS, _STAND_INS = ":[", "\ue000\ue001"
 _POOLED = ("IVPoisson", "PresampleMean", "PooledZIP")
 
 
@@ -72,3 +76,40 @@ class MaketablesMembers:
         keys = ["N", "n_units", "n_moments", "j_pvalue", "ar2_pvalue", "ll"]
         keys += ["converged"] if self._source.estimates.failure else []
         return [key for key in keys if self.__maketables_stat__(key) is not None]
+
+
+class _Renamed(MaketablesMembers):
+    def __init__(self, source: Live | Stored, rename: Callable[[str], str]) -> None:
+        self._source, self._rename = source, rename
+
+    @property
+    def __maketables_coef_table__(self) -> pd.DataFrame:
+        return super().__maketables_coef_table__.rename(index=self._rename)
+
+
+class LiteralNames:
+    """Hides the signs in columns' names that maketables would take for interactions or levels."""
+
+    def __init__(self, formulas: Iterable[str]) -> None:
+        quoted = {match[1] or match[3] for text in formulas for match in _QUOTED.finditer(text)}
+        self._names = sorted(quoted, key=len, reverse=True)
+
+    def hidden(self, label: str) -> str:
+        for name in self._names:
+            label = label.replace(name, name.translate(str.maketrans(_SIGNS, _STAND_INS)))
+        return label
+
+    def restored(self, label: object) -> str:
+        return str(label).translate(str.maketrans(_STAND_INS, _SIGNS))
+
+    def of(self, source: Live | Stored) -> MaketablesMembers:
+        return _Renamed(source, self.hidden)
+
+    def in_options(self, options: dict[str, Any]) -> dict[str, Any]:
+        out = dict(options)
+        if labels := options.get("labels"):
+            out["labels"] = labels | {self.hidden(name): text for name, text in labels.items()}
+        for key in ("keep", "drop", "order"):
+            if options.get(key):
+                out[key] = [self.hidden(name) for name in as_names(options[key])]
+        return out

@@ -4,6 +4,7 @@ import math
 import os
 import re
 from collections.abc import Callable, Mapping
+from contextlib import closing
 from functools import partial
 from typing import Any
 
@@ -74,12 +75,14 @@ def monte_carlo(
     batches = in_batches(replications, _BATCH)
     batches = [batch for batch in batches if any(number not in finished for number in batch)]
     work, done = partial(_run_batch, draw, estimators, seed), replications - sum(map(len, batches))
-    for batch, outcomes in run_batches(
+    running = run_batches(
         work, batches, n_jobs=n_jobs, progress=progress, label="Monte Carlo", done=done
-    ):
-        if store:
-            store.add(batch, outcomes)
-        finished.update(zip(batch, outcomes))
+    )
+    with closing(running):
+        for batch, outcomes in running:
+            if store:
+                store.add(batch, outcomes)
+            finished.update(zip(batch, outcomes))
     return MonteCarlo(settings, finished)
 
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from pycountpanel._errors import DataError
 from pycountpanel._version import __version__
+from pycountpanel.storage._size import check_size
 
 
 def plain(value: Any) -> Any:
@@ -36,9 +37,16 @@ def dumps(document: Any, indent: int | None = 1) -> str:
     return json.dumps(plain(document), indent=indent, ensure_ascii=False, allow_nan=False) + "\n"
 
 
-def read_json(path: str | os.PathLike[str]) -> Any:
+def read_json(path: str | os.PathLike[str], max_gb: float = 1.0) -> Any:
+    file = Path(path).expanduser()
+    if file.exists() and not file.is_file():
+        raise DataError(f"{path} is not a file.")
+    check_size(path, file.stat().st_size, max_gb)
+    content = file.read_bytes()
+    # Parsed, each item takes some tens of bytes, however short its text.
+    check_size(path, len(content) + 32 * sum(map(content.count, b",[{")), max_gb)
     try:
-        return json.loads(Path(path).expanduser().read_bytes())
+        return json.loads(content)
     except (ValueError, RecursionError) as error:
         raise DataError(f"{path} is damaged, or was not saved by pycountpanel: {error}") from None
 

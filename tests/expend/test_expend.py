@@ -104,6 +104,16 @@ def test_settings_are_honoured(expend, settings, model):
     assert_same(fit, model().fit(vcov="classical"), 1e-6)
 
 
+@pytest.mark.parametrize("model", [0, 1])
+def test_devvar_removes_the_origin_of_x_in_every_model(expend, tmp_path, model):
+    slopes = []
+    for shift in (0, 3):
+        table = cp.read_table(tmp_path / "gdata.csv")
+        table.assign(x=table.x + shift).to_csv(tmp_path / "gdata.csv", index=False)
+        slopes.append(printed_call(expend(model=model, devvar=1, sval=0)[1]).params)
+    np.testing.assert_allclose(*slopes, atol=1e-6)
+
+
 def test_a_cross_section(expend, tmp_path):
     (tmp_path / "auxgdata.txt").write_text(f"periods,units\n1,{len(DATA)}\n")
     settings = {"model": 0, "xvar": "x", "lx": 0, "lfmy": 0, "lagl": 0, "timevar": 0, "sval": 0}

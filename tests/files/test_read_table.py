@@ -157,7 +157,9 @@ def test_r_data_files(tmp_path):
         (TEXT.partition("\n")[2], "--header-row"),
         ("a,b\n", "no rows"),
         ("", "is empty"),
-        (gzip.compress(TEXT.encode(), mtime=0), "binary file"),
+        (bytes(range(256)) * 4, "binary file"),
+        (gzip.compress(TEXT.encode(), mtime=0)[:-40], "truncated, damaged"),
+        (TEXT.replace("Société 3,", '"Société 3,'), "Line 12 .* opens a quote"),
     ],
     ids=lambda value: str(value)[:12],
 )

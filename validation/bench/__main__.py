@@ -9,6 +9,7 @@ from pathlib import Path
 
 from threadpoolctl import threadpool_info
 
+from validation.bench._outside import from_r, reading
 from validation.bench._peers import against_peers
 from validation.bench._ratios import ratios
 from validation.bench._scale import scaling
@@ -55,6 +56,13 @@ def main() -> None:
         "## One of our calls against another",
         "The two calls take turns on the same table, and each time is a median.",
         markdown_table(ratios(options.rounds, options.largest)),
+        "## Reading a file",
+        "A CSV file with a text id, a year, a count and three numbers. Each reading runs in a "
+        "process of its own, and its memory is the rise in that process's peak. Times are medians.",
+        markdown_table(reading(options.rounds, options.largest)),
+        "## From R",
+        "A `qd` fit and its summary, with three regressors, against the same in Python.",
+        markdown_table(from_r(options.largest)),
     )
 
 

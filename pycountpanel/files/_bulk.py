@@ -1,0 +1,172 @@
+"""Clean delimited text, read by pyarrow in blocks. Anything irregular is left to `_text`."""
+
+import codecs
+import itertools
+from collections.abc import Iterator, Sequence
+from importlib import import_module
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pycountpanel._errors import DataError
+from pycountpanel.files._cells import Cells, Rules, convert, decimal_marks, trim
+from pycountpanel.files._encoding import is_binary, with_plain_line_ends
+from pycountpanel.files._layout import LAST_ROWS, is_footnote
+from pycountpanel.files._source import Source
+from pycountpanel.files._text import Dialect, find_dialect, records
+
+_HEAD, _TAIL, _BLOCK, _SAMPLE_ROWS = 1 << 17, 1 << 14, 1 << 18, 1000
+_USUAL_MISSING = ["", "NA", ".", "..", ":", "NaN", "nan", "NULL", "N/A", "#N/A"]
+
+
+class _Numbers:
+    """Collects a column block by block, for as long as its cells are plain numbers."""
+
+    def __init__(self, mark: str | None, rows: int) -> None:
+        """Without a `mark`, only whole numbers are plain."""
+        self._mark, self._values, self._size = mark, np.empty(rows, np.int64), 0
+        self._decimals: set[int] = set()
+        self._padded = False
+
+    def add(self, cells: Any) -> bool:
+        pa, pc = import_module("pyarrow"), import_module("pyarrow.compute")
+        missing = pc.is_in(cells, pa.array(_USUAL_MISSING))
+        if missing.true_count:
+            cells = pc.if_else(missing, None, cells)
+        try:
+            values = self._whole(cells, pc)
+            values = self._fractions(cells, pc) if values is None else values
+        except pa.ArrowInvalid:
+            return False
+        # Long numbers may be ids, and 10.1 beside 10.10 may be codes.
+        if (np.abs(values) >= 1e15).any() or (self._padded and len(self._decimals) > 1):
+            return False
+        if values.dtype.kind == "f" and self._values.dtype.kind == "i":
+            self._values = self._values.view(float)
+            self._values[: self._size] = self._values[: self._size].view(np.int64)
+        if (end := self._size + len(values)) > len(self._values):
+            self._values = np.resize(self._values, 2 * end)
+        self._values[self._size : end], self._size = values, end
+        return True
+
+    def _whole(self, cells: Any, pc: Any) -> Any:
+        if not pc.all(pc.ascii_is_decimal(pc.ascii_ltrim(cells, "-")), min_count=0).as_py():
+            return None
+        zero_first = cells.filter(pc.starts_with(cells, "0"))
+        if (pc.max(pc.binary_length(zero_first)).as_py() or 0) > 1:
+            raise import_module("pyarrow").ArrowInvalid("leading zeros mark an id")
+        return cells.cast("int64").to_numpy(zero_copy_only=False)
+
+    def _fractions(self, cells: Any, pc: Any) -> Any:
+        if not self._mark or (self._mark == "," and pc.any(pc.match_substring(cells, ".")).as_py()):
+            raise import_module("pyarrow").ArrowInvalid("the decimal mark is in doubt")
+        cells = pc.replace_substring(cells, ",", ".") if self._mark == "," else cells
+        values = cells.cast("float64").to_numpy(zero_copy_only=False)
+        place = pc.find_substring(cells, ".")
+        decimals = pc.subtract(pc.binary_length(cells), place).filter(pc.greater_equal(place, 0))
+        self._decimals.update(filter(None, pc.min_max(decimals).as_py().values()))
+        if not self._padded:
+            ending = cells.filter(pc.ends_with(cells, "0"))
+            self._padded = bool(pc.match_substring_regex(ending, r"\.\d+0$").true_count)
+        return values
+
+    def series(self) -> pd.Series:
+        return pd.Series(self._values[: self._size], copy=False)
+
+
+def _blocks(source: Source, dialect: Dialect, wanted: Sequence[int]) -> Iterator[list[Any]]:
+    pa, csv = import_module("pyarrow"), import_module("pyarrow.csv")
+    names = [str(j) for j in range(len(dialect.names))]
+    size = max(_BLOCK, 8192 * len(names))
+    with (
+        pa.OSFile(str(source.path)) as file,
+        csv.open_csv(
+            file,
+            csv.ReadOptions(
+                use_threads=False,
+                block_size=size,
+                skip_rows=dialect.header_line,
+                column_names=names,
+            ),
+            csv.ParseOptions(delimiter=dialect.sep),
+            csv.ConvertOptions(
+                column_types=dict.fromkeys(names, pa.string()),
+                include_columns=[names[j] for j in wanted],
+            ),
+        ) as reader,
+    ):
+        for block in reader:
+            yield block.columns
+
+
+def _ends_cleanly(source: Source, sep: str) -> bool:
+    with open(source.path, "rb") as file:
+        file.seek(max(source.path.stat().st_size - _TAIL, 0))
+        lines = file.read().decode(errors="ignore").rstrip().splitlines()[-LAST_ROWS:]
+    rows = [row for _, row in records("\n".join(lines), sep) if row]
+    return not any(map(is_footnote, rows)) and all(line.count('"') % 2 == 0 for line in lines)
+
+
+def _sample(source: Source, rules: Rules) -> tuple[Dialect, list[list[str]], int] | None:
+    """The dialect, the first rows and an estimate of their number, if the file looks clean."""
+    head, size = source.head(_HEAD), source.path.stat().st_size
+    if rules.encoding not in (None, "utf-8", "utf8") or size <= _HEAD or not find_spec("pyarrow"):
+        return None
+    try:
+        text = with_plain_line_ends(codecs.getincrementaldecoder("utf-8")().decode(head))
+        text = text.rpartition("\n")[0]
+        dialect = find_dialect(text, source, rules.sep, rules.header_row)
+    except (UnicodeError, DataError):
+        return None
+    sep, width = dialect.sep, len(dialect.names)
+    below = (row for line, row in records(text, sep) if line > dialect.header_line and row)
+    rows = list(itertools.islice(below, _SAMPLE_ROWS))
+    plain = sep != " " and sep.isascii() and f'{sep} "' not in text and not is_binary(text)
+    if plain and rows and width > 1 and all(len(row) == width for row in rows):
+        count = int(1.05 * text.count("\n") * size / len(head))
+        return (dialect, rows, count) if _ends_cleanly(source, sep) else None
+    return None
+
+
+def read_in_bulk(source: Source, rules: Rules) -> pd.DataFrame | None:
+    """None if the file is small, irregular, or pyarrow is not installed."""
+    if (found := _sample(source, rules)) is None:
+        return None
+    dialect, rows, count = found
+    pa, names = import_module("pyarrow"), [trim(name) for name in dialect.names]
+    columns = [Cells(name, pd.Series(cells)) for name, cells in zip(names, zip(*rows))]
+    marks = decimal_marks(columns, rules, dialect.sep, strict=False)
+    numbers = {
+        j: _Numbers(mark if column.shows_a_mark else None, count)
+        for j, (column, mark) in enumerate(zip(columns, marks))
+        if mark
+    }
+    texts: dict[int, list[Any]] = {j: [] for j in range(len(names)) if j not in numbers}
+    try:
+        for block in _blocks(source, dialect, range(len(names))):
+            numbers = {j: one for j, one in numbers.items() if one.add(block[j])}
+            for j, parts in texts.items():
+                parts.append(block[j].dictionary_encode())
+        doubtful = [j for j in range(len(names)) if j not in numbers and j not in texts]
+        for block in _blocks(source, dialect, doubtful) if doubtful else ():
+            for j, cells in zip(doubtful, block):
+                texts.setdefault(j, []).append(cells.dictionary_encode())
+    except pa.ArrowInvalid:
+        return None
+    for j in list(texts):
+        whole = pa.chunked_array(texts.pop(j)).combine_chunks()
+        columns[j] = Cells.of_codes(
+            names[j], whole.indices.to_numpy(), whole.dictionary.to_pandas()
+        )
+        if columns[j].is_irregular:
+            return None
+    done = {j: one.series() for j, one in numbers.items()}
+    blank = [done[j].isna().to_numpy() if j in done else c.blank for j, c in enumerate(columns)]
+    if np.logical_and.reduce(blank).any() or any(
+        rows.all() for n, rows in zip(names, blank) if not n
+    ):
+        return None
+    table = pd.DataFrame(dict(enumerate(convert(columns, rules, dialect.sep, done))), copy=False)
+    return table.set_axis([name or f"column{j + 1}" for j, name in enumerate(names)], axis=1)

@@ -1,0 +1,109 @@
+"""R's data files. rdata parses them, and only the chosen data frame is converted."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pycountpanel._errors import DataWarning, warn
+from pycountpanel._extras import require
+from pycountpanel.files._r_parser import parse
+from pycountpanel.files._source import Source
+
+_Text = Callable[[Any], Any]
+# Dates outside these years, such as R's infinite ones, have no place in a pandas column.
+_SECONDS = (-9.2e9, 9.2e9)
+
+
+def read_r(source: Source) -> pd.DataFrame:
+    rdata, parsed = require("rdata", "files", "Reading R data"), parse(source)
+    text = partial(rdata.conversion.convert_char, default_encoding=parsed.extra.encoding)
+    root = parsed.object
+    if _is_frame(root, text):
+        objects = {source.sheet or "": root}
+    else:
+        objects = dict(_members(root, text) if _type(root) == "VEC" else _pairs(root))
+    frames = {name: value for name, value in objects.items() if _is_frame(value, text)}
+    columns = list(_columns(source.choose(frames, "data frame"), text, ""))
+    table = pd.DataFrame(dict(enumerate(values for _, values in columns)))
+    return table.set_axis([name for name, _ in columns], axis=1)
+
+
+def _type(node: Any) -> str:
+    return "" if node is None else str(node.info.type.name)
+
+
+def _pairs(node: Any) -> Iterator[tuple[str, Any]]:
+    while _type(node) == "LIST":
+        symbol = node.tag.referenced_object or node.tag
+        yield symbol.value.value.decode(errors="replace"), node.value[0]
+        node = node.value[1]
+
+
+def _attribute(node: Any, name: str, text: _Text) -> list[Any]:
+    found: Any = dict(_pairs(node.attributes)).get(name)
+    if _type(found) == "STR":
+        return [text(one) for one in found.value]
+    return [] if found is None else list(found.value)
+
+
+def _members(node: Any, text: _Text) -> Iterator[tuple[str, Any]]:
+    return zip(map(str, _attribute(node, "names", text)), node.value)
+
+
+def _is_frame(node: Any, text: _Text) -> bool:
+    return _type(node) == "VEC" and "data.frame" in _attribute(node, "class", text)
+
+
+def _columns(frame: Any, text: _Text, prefix: str) -> Iterator[tuple[str, Any]]:
+    """A matrix or a frame inside the frame gives columns such as m.1, as R prints them."""
+    for name, node in _members(frame, text):
+        name = prefix + name
+        if _is_frame(node, text):
+            yield from _columns(node, text, name + ".")
+        elif _type(node) not in ("LGL", "INT", "REAL", "STR"):
+            warn(f"The column {name} is not a plain vector, and was left out.", DataWarning)
+        elif (width := int(np.prod(_attribute(node, "dim", text)[1:]))) == 1:
+            yield name, _vector(node, name, text)
+        else:
+            labels = (_attribute(node, "dimnames", text) or [None])[-1]
+            known = _type(labels) == "STR" and len(labels.value) == width
+            suffixes = map(text, labels.value) if known else range(1, width + 1)
+            values = np.asarray(_vector(node, name, text)).reshape(width, -1)
+            yield from ((f"{name}.{suffix}", one) for suffix, one in zip(suffixes, values))
+
+
+def _vector(node: Any, name: str, text: _Text) -> Any:
+    attribute = partial(_attribute, node, text=text)
+    classes, kind = attribute("class"), _type(node)
+    if kind == "STR":
+        words = pd.Series([text(one) for one in node.value])
+        return words.where(~words.isin(attribute("na_values")))
+    if "integer64" in classes:
+        whole = np.asarray(node.value, dtype=float).view(np.int64)
+        return pd.arrays.IntegerArray(whole, whole == np.iinfo(np.int64).min)
+    values = np.ma.filled(np.ma.asarray(node.value).astype(float), np.nan)
+    values = np.where(np.isnan(values), np.nan, values)  # R's NA is a signalling NaN
+    if "factor" in classes:
+        levels = ["<NA>" if level is None else level for level in attribute("levels")]
+        codes = np.nan_to_num(values).astype(int) - 1
+        return pd.Categorical.from_codes(codes, levels, "ordered" in classes)
+    if "Date" in classes or "POSIXct" in classes:
+        return _times(values * (86400 if "Date" in classes else 1), name, attribute("tzone"))
+    low, high = attribute("na_range") or (np.nan, np.nan)
+    values[np.isin(values, attribute("na_values")) | ((low <= values) & (values <= high))] = np.nan
+    return values if kind == "REAL" else pd.array(values, "Int32" if kind == "INT" else "boolean")
+
+
+def _times(seconds: Any, name: str, zones: list[str]) -> Any:
+    """As a clock in the column's own time zone shows them."""
+    if (outside := (seconds < _SECONDS[0]) | (seconds > _SECONDS[1])).any():
+        warn(f"{name} holds infinite or very far dates, which are read as missing.", DataWarning)
+    times = pd.to_datetime(np.where(outside, np.nan, seconds), unit="s", utc=True)
+    try:
+        times = times.tz_convert(zones[0]) if zones and zones[0] else times
+    except (LookupError, ValueError):
+        warn(f"The time zone {zones[0]!r} of {name} is unknown, so it is in UTC.", DataWarning)
+    return times.tz_localize(None).to_numpy()
