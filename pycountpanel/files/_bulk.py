@@ -17,63 +17,7 @@ from pycountpanel.files._layout import LAST_ROWS, is_footnote
 from pycountpanel.files._source import Source
 from pycountpanel.files._text import Dialect, find_dialect, records
 
-_HEAD, _TAIL, _BLOCK, _SAMPLE_ROWS = 1 << 17, 1 << 14, 1 << 18, 1000
-_USUAL_MISSING = ["", "NA", ".", "..", ":", "NaN", "nan", "NULL", "N/A", "#N/A"]
-
-
-class _Numbers:
-    """Collects a column block by block, for as long as its cells are plain numbers."""
-
-    def __init__(self, mark: str | None, rows: int) -> None:
-        """Without a `mark`, only whole numbers are plain."""
-        self._mark, self._values, self._size = mark, np.empty(rows, np.int64), 0
-        self._decimals: set[int] = set()
-        self._padded = False
-
-    def add(self, cells: Any) -> bool:
-        pa, pc = import_module("pyarrow"), import_module("pyarrow.compute")
-        missing = pc.is_in(cells, pa.array(_USUAL_MISSING))
-        if missing.true_count:
-            cells = pc.if_else(missing, None, cells)
-        try:
-            values = self._whole(cells, pc)
-            values = self._fractions(cells, pc) if values is None else values
-        except pa.ArrowInvalid:
-            return False
-        # Long numbers may be ids, and 10.1 beside 10.10 may be codes.
-        if (np.abs(values) >= 1e15).any() or (self._padded and len(self._decimals) > 1):
-            return False
-        if values.dtype.kind == "f" and self._values.dtype.kind == "i":
-            self._values = self._values.view(float)
-            self._values[: self._size] = self._values[: self._size].view(np.int64)
-        if (end := self._size + len(values)) > len(self._values):
-            self._values = np.resize(self._values, 2 * end)
-        self._values[self._size : end], self._size = values, end
-        return True
-
-    def _whole(self, cells: Any, pc: Any) -> Any:
-        if not pc.all(pc.ascii_is_decimal(pc.ascii_ltrim(cells, "-")), min_count=0).as_py():
-            return None
-        zero_first = cells.filter(pc.starts_with(cells, "0"))
-        if (pc.max(pc.binary_length(zero_first)).as_py() or 0) > 1:
-            raise import_module("pyarrow").ArrowInvalid("leading zeros mark an id")
-        return cells.cast("int64").to_numpy(zero_copy_only=False)
-
-    def _fractions(self, cells: Any, pc: Any) -> Any:
-        if not self._mark or (self._mark == "," and pc.any(pc.match_substring(cells, ".")).as_py()):
-            raise import_module("pyarrow").ArrowInvalid("the decimal mark is in doubt")
-        cells = pc.replace_substring(cells, ",", ".") if self._mark == "," else cells
-        values = cells.cast("float64").to_numpy(zero_copy_only=False)
-        place = pc.find_substring(cells, ".")
-        decimals = pc.subtract(pc.binary_length(cells), place).filter(pc.greater_equal(place, 0))
-        self._decimals.update(filter(None, pc.min_max(decimals).as_py().values()))
-        if not self._padded:
-            ending = cells.filter(pc.ends_with(cells, "0"))
-            self._padded = bool(pc.match_substring_regex(ending, r"\.\d+0$").true_count)
-        return values
-
-    def series(self) -> pd.Series:
-        return pd.Series(self._values[: self._size], copy=False)
+_HEAD, _TAIL, _BLOCK, _SAMPLE_ROWS = 1 << 17, 1 << 14, 1 << 19, 1000
 
 
 def _blocks(source: Source, dialect: Dialect, wanted: Sequence[int]) -> Iterator[list[Any]]:
@@ -85,7 +29,7 @@ def _blocks(source: Source, dialect: Dialect, wanted: Sequence[int]) -> Iterator
         csv.open_csv(
             file,
             csv.ReadOptions(
-                use_threads=False,
+                use_threads=True,
                 block_size=size,
                 skip_rows=dialect.header_line,
                 column_names=names,
@@ -134,12 +78,14 @@ def read_in_bulk(source: Source, rules: Rules) -> pd.DataFrame | None:
     """None if the file is small, irregular, or pyarrow is not installed."""
     if (found := _sample(source, rules)) is None:
         return None
+    from pycountpanel.files._plain_numbers import PlainNumbers
+
     dialect, rows, count = found
     pa, names = import_module("pyarrow"), [trim(name) for name in dialect.names]
     columns = [Cells(name, pd.Series(cells)) for name, cells in zip(names, zip(*rows))]
     marks = decimal_marks(columns, rules, dialect.sep, strict=False)
     numbers = {
-        j: _Numbers(mark if column.shows_a_mark else None, count)
+        j: PlainNumbers(mark if column.shows_a_mark else None, count)
         for j, (column, mark) in enumerate(zip(columns, marks))
         if mark
     }

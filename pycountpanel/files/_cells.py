@@ -23,6 +23,8 @@ _AMBIGUOUS = r"[-+]?[1-9]\d{0,2}[.,]\d{3}"
 _TRUTH = {"true": 1.0, "false": 0.0}
 _AS_TEXT = "name it in --text (in Python, text=)"
 _FEW_CODES = 10
+# Below this many cells, Python's own patterns are quicker than those of pandas.
+_SHORT = 1000
 
 
 @dataclass(frozen=True)
@@ -86,6 +88,8 @@ class Cells:
         return first and bool(self._present.str.fullmatch(pattern).all())
 
     def _first(self, pattern: str) -> str | None:
+        if len(self._present) <= _SHORT:
+            return next(filter(re.compile(pattern).fullmatch, self._present.tolist()), None)
         return next(iter(self._present[self._present.str.fullmatch(pattern)]), None)
 
     @cached_property

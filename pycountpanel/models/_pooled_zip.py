@@ -25,6 +25,7 @@ from pycountpanel.models._starts import fit_poisson, poisson_start
 from pycountpanel.models._zip_parts import screened_parts
 from pycountpanel.moments._likelihoods import ZipLikelihood
 from pycountpanel.panel._screening import Variation
+from pycountpanel.rengine._request import Replication
 from pycountpanel.results._live import Live
 from pycountpanel.results._positions import Values
 from pycountpanel.results._record import Estimates
@@ -170,6 +171,10 @@ class PreparedZip(Prepared):
         if clusters and not found.failure:
             meat = clusters.outer_product(self.whole.scores(found.theta), self.whole.rows)
         return likelihood_covariance(found.information, self.space.basis, meat)
+
+    def replication(self, options: FitSpec) -> Replication:
+        clusters = read_clusters(self.table, self.rows, options.cluster)
+        return self._replication(options, clusters.count, clusters=list(clusters.codes))
 
     def estimating_functions(self, theta: Floats, _: Any) -> EstimatingFunctions:
         found = maximise(self.whole, self.space, self.space.from_public(theta))

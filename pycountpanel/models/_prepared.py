@@ -17,7 +17,7 @@ from pycountpanel.models._sample import left_out
 from pycountpanel.panel._new_rows import new_rows
 from pycountpanel.panel._slopes import Slope, slopes_of
 from pycountpanel.panel._table import Table
-from pycountpanel.rengine._request import Request
+from pycountpanel.rengine._request import Replication, Request, spec_of
 from pycountpanel.results._positions import positions
 from pycountpanel.results._record import Description
 from pycountpanel.results._subject import EstimatingFunctions
@@ -159,6 +159,14 @@ class Prepared:
         return [self.space.from_public(theta)], replace(
             options, start={names[j]: value for j, value in given.items()}
         )
+
+    def _replication(self, options: FitSpec, n_groups: int, **more: Any) -> Replication:
+        request = self.request()
+        listed = [one.column for one in request.instruments or ()]
+        columns = [request.y, *request.x, *request.w, *listed]
+        named = {one.name: one.values for c in columns for one in (c, c.source[0])}
+        spec, starts = spec_of(request, None) | more, self.starts(options)[0]
+        return Replication(spec, options, starts, n_groups, named, self.space.public)
 
     def request(self) -> Request:
         """The columns and settings from which R builds this model by itself."""

@@ -34,6 +34,7 @@ from pycountpanel.moments._assembly import Assembled, Equation, assemble, residu
 from pycountpanel.moments._concentration import concentration
 from pycountpanel.moments._interface import Moments, all_groups
 from pycountpanel.moments._system import Evaluation, System
+from pycountpanel.rengine._request import Replication
 from pycountpanel.results._live import Live
 from pycountpanel.results._record import BETTER_MODEL, Estimates
 from pycountpanel.results._result import Result
@@ -221,6 +222,20 @@ class PreparedMoments(Prepared):
             return None
         poisson = PoissonFit(self.recipe.mean, self.rows, self.space.from_public(theta))
         return poisson.loglik(), poisson.n_parameters
+
+    def replication(self, options: FitSpec) -> Replication:
+        clusters, count = self._clusters(options), self.assembled.system.n_groups
+        if clusters is None:
+            plan = self._replication(options, count)
+            return replace(plan, row_clusters=()) if options.vcov == "ml" else plan
+        if clusters.nest_units:
+            codes = clusters.of_units(self.table)[self.table.unit]
+            return self._replication(options, clusters.count, cluster=codes)
+        if not self.recipe.is_poisson:
+            raise SpecificationError(
+                "With instruments or feedback, R needs one set of clusters that nests the units."
+            )
+        return replace(self._replication(options, clusters.count), row_clusters=clusters.codes)
 
     def estimating_functions(self, theta: Floats, fit: MomentFit) -> EstimatingFunctions:
         """By row for a Poisson likelihood, and otherwise by unit or cluster."""

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -17,48 +16,11 @@ from pycountpanel.estimators._methods import Problem, vetted
 from pycountpanel.estimators._ml import LikelihoodEstimate
 from pycountpanel.inference._fitted import MomentFit
 from pycountpanel.panel._limits import check_memory
-from pycountpanel.panel._screening import INTERCEPT
-from pycountpanel.rengine._request import Request
+from pycountpanel.rengine._request import Request, spec_of
 from pycountpanel.rengine._session import call
 from pycountpanel.specs._fit import FitSpec
 
 _FAILED = Failure("unsettled", "R's optimiser did not settle")
-
-
-def _spec(request: Request, cluster: Floats | None) -> dict[str, Any]:
-    table, regressors = request.table, request.regressors
-    sources: dict[str, dict[str, Any]] = {}
-    for column in regressors:
-        source, lag = column.source
-        sources.setdefault(source.key, {"values": source.values, "lags": ()})["lags"] += (lag,)
-    others = {INTERCEPT, *(column.name for column in regressors)}
-    instruments = [
-        {
-            "values": one.column.values,
-            "low": -math.inf if one.low is None else one.low,
-            "high": math.inf if one.high is None else one.high,
-            "by_period": one.by_period,
-            "regressor": sources.get(one.column.source[0].key, {}).get("values"),
-        }
-        for one in request.instruments or ()
-    ]
-    return {
-        "unit": table.unit,
-        "period": table.period,
-        "y": request.y.values,
-        "x": [column.values for column in request.x],
-        "w": [column.values for column in request.w],
-        "regressors": [column.values for column in regressors],
-        "sources": list(sources.values()),
-        "time_effects": [column.values for column in request.x if column.name not in others],
-        "offset": request.offset,
-        "zero_offset": request.zero_offset,
-        "excluded": request.excluded,
-        "weights": request.weights,
-        "instruments": instruments,
-        "cluster": cluster,
-        **request.settings,
-    }
 
 
 def fit_moments_in_r(
@@ -75,7 +37,7 @@ def fit_moments_in_r(
     check_memory(10.0 * cells * size, "engine='r'", "Check a part of the units.")
     settings = [method, "robust" if options.vcov == "ml" else options.vcov, options.first_weight]
     r, versions = call(
-        "fit_moments", ["gmm"], _spec(request, cluster), *settings, list(problem.starts)
+        "fit_moments", ["gmm"], spec_of(request, cluster), *settings, list(problem.starts)
     )
     if r["n_moments"][0] != root.shape[1]:
         raise CountPanelError(
@@ -109,7 +71,7 @@ def fit_zip_in_r(
     request: Request, clusters: Sequence[Ints], vcov: str
 ) -> tuple[LikelihoodEstimate, Floats, dict[str, str]]:
     r, versions = call(
-        "fit_zip", ["pscl", "sandwich"], _spec(request, None) | {"clusters": list(clusters)}, vcov
+        "fit_zip", ["pscl", "sandwich"], spec_of(request, None) | {"clusters": list(clusters)}, vcov
     )
     cov = r["vcov"].reshape(len(r["theta"]), -1)
     failure = None if r["converged"][0] else _FAILED

@@ -1,6 +1,7 @@
 """A Python fit beside the same fit in R."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import pandas as pd
 
@@ -58,3 +59,17 @@ def side_by_side(python: Live | Stored, r: Live | Stored) -> Crosscheck:
     table["tolerance"] = tolerance(python.estimates.options.method) * size
     table["agrees"] = table["difference"] <= table["tolerance"]
     return Crosscheck(table, not (python.estimates.failure or r.estimates.failure))
+
+
+def saved_for_r(fit: Live | Stored) -> dict[str, Any]:
+    """The numbers that a script checks, with the statistics under their names in R."""
+    found, about = fit.estimates, fit.description
+    tests = {"j": fit.test("j"), "ratio": fit.test("lr")}
+    statistics = {name: test.stat for name, test in tests.items() if not test.reason}
+    return {
+        "model": f"{about.model}: {about.formula}",
+        "term": tuple(found.names),
+        "estimate": tuple(found.theta),
+        "std_error": tuple(standard_errors(found)),
+        "statistics": {"loglik": found.loglik} if found.options.method == "ml" else statistics,
+    }

@@ -5,6 +5,7 @@ import os
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import lru_cache
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -24,9 +25,10 @@ from pycountpanel.inference._fitted import MomentFit
 from pycountpanel.inference._hypothesis import HypothesisTest, unavailable
 from pycountpanel.inference._overidentification import difference_test, selection_criteria
 from pycountpanel.inference._wald import wald_test
+from pycountpanel.rengine._script import write_script
 from pycountpanel.results import _effects as effects
 from pycountpanel.results import _plots as plots
-from pycountpanel.results._crosscheck import Crosscheck, side_by_side
+from pycountpanel.results._crosscheck import Crosscheck, saved_for_r, side_by_side
 from pycountpanel.results._live import NO_MOMENTS, Live
 from pycountpanel.results._maketables import MaketablesMembers
 from pycountpanel.results._robust_members import NamedBounds, RobustMembers
@@ -377,6 +379,13 @@ class Result(MaketablesMembers, RobustMembers):
         other = self._refit(self._live.model, "python" if in_r else "r")
         pair = (self._source, other._live)
         return side_by_side(*(pair[::-1] if in_r else pair))
+
+    def to_r_script(self, folder: str | os.PathLike[str]) -> Path:
+        """Write the columns used and `replicate.R`, which repeats this fit in R and checks it."""
+        if not self.converged:
+            raise CountPanelError("A fit that did not converge has no numbers to replicate.")
+        plan = self._live.model.replication(self._estimates.options)
+        return write_script(folder, plan, saved_for_r(self._source))
 
     @property
     def verification(self) -> Verification | None:

@@ -14,6 +14,8 @@ from pycountpanel.results._live import Live
 from pycountpanel.results._storage import Stored, standard_errors
 
 _TOLERANCE = 1e-3
+# The rank statistic ends a rough search, which the order of the rows can move by a few percent.
+_SEARCHED = 50.0
 # The kind of quantity, its name, its value, and the scale on which it is compared.
 _Number = tuple[str, str, float, float]
 
@@ -76,8 +78,9 @@ def _the_rest(fit: Live | Stored, saved: Stored) -> Iterator[_Number]:
     for key, stored in saved.tests.items():
         if not (stored.reason and math.isnan(stored.stat) and math.isnan(stored.pvalue)):
             test = fit.test(key)
-            yield "statistic", key, test.stat, 1 + abs(test.stat)
-            yield "p-value", key, test.pvalue, 1.0
+            slack = _SEARCHED if key == "rank" else 1.0
+            yield "statistic", key, test.stat, slack * (1 + abs(test.stat))
+            yield "p-value", key, test.pvalue, slack
             yield "degrees of freedom", key, float(test.df or 0), 0.0
     if saved.likelihood and fit.likelihood:
         yield "statistic", "loglik", fit.likelihood[0], 1 + 1e-6 * abs(fit.likelihood[0])

@@ -3,12 +3,14 @@
 #' `fit_member()` reaches any member of the Python result by its name, such as `"unit_effects"`
 #' or `"plot_robust"`. `compare_fits()` does the same for a comparison, whose members are
 #' `"to_frame"`, `"to_latex"`, `"to_html"`, `"to_word"` and `"plot"`. `save_fit()` and `load_fit()`
-#' use the JSON format that Python's `save` and `load` do.
+#' use the JSON format that Python's `save` and `load` do. `to_r_script()` writes the columns
+#' used and a script `replicate.R`, which repeats the fit with gmm or pscl and needs no Python.
 #'
 #' @param fit A [pycountpanel_fit].
 #' @param level The confidence level.
 #' @param lags Numbers of lags per sequential instrument.
 #' @param fits A list of fits. Its names head the columns.
+#' @param folder Where to write the script.
 #' @param member The member's name.
 #' @param ... The member's arguments.
 #' @param file The file to write a plot or a table to; or the JSON file.
@@ -115,6 +117,10 @@ save_fit <- function(fit, file) {
   fit_member(fit, "save", path.expand(file))
   invisible(file)
 }
+
+#' @rdname reporting
+#' @export
+to_r_script <- function(fit, folder) invisible(fit_member(fit, "to_r_script", path.expand(folder)))
 
 #' @rdname reporting
 #' @export

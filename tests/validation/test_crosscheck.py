@@ -34,4 +34,4 @@ def test_a_perturbed_moment_is_a_miss(monkeypatch):
 
 
 def test_an_error_in_r_is_a_miss():
-    assert not suite.compare(CASES[-1], {"error": ["singular"]})["passed"].any()
+    assert not suite.compare(CASES[0], {"error": ["singular"]})["passed"].any()

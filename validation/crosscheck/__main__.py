@@ -8,9 +8,35 @@ import pandas as pd
 
 from validation.crosscheck.cases import CASES, table
 from validation.crosscheck.suite import run
-from validation.reporting import REPORTS, markdown_table, r_versions, versions_line, write_report
+from validation.reporting import (
+    REPORTS,
+    RUNS,
+    markdown_table,
+    r_versions,
+    versions_line,
+    write_report,
+)
 
+_PEERS = {
+    "gmm": "ours, with gmm",
+    "glm": "glm and sandwich",
+    "zeroinfl": "pscl and sandwich",
+    "pgmm": "plm",
+}
 _METHOD = """
+## What is left out
+
+No case here checks these. The tests in `tests/` check them against their definitions or by
+simulation, which is weaker evidence.
+
+- The rank test, the strength of the instruments, the Lagrange-multiplier test, the difference
+  tests, the tests of equidispersion and the selection criteria.
+- M1 and M2 in the count models; they are compared for Arellano-Bond only.
+- S, K and the EL ratio with other coefficients concentrated out, and so the robust sets.
+- The bootstrap, predictions from fixed-effects models, and elasticities.
+- Offsets, weights, subsets and time effects in `FixedEffectsZIP` and `PresampleMean`; weights,
+  clusters and instrument lists in `ArellanoBond`; and a `presample` column.
+
 ## How R gets its numbers
 
 `validation/crosscheck/run.R` runs under `Rscript`, with no Python. It is given the long table, the
@@ -19,8 +45,8 @@ names of the columns and of the moment set, and round starting values. The files
 complex steps. Python starts from its own defaults. The simulated tables have a fixed seed; those
 with gaps have lost a tenth of their rows and are shuffled.
 
-Coefficients and standard errors must agree to 1e-6, or 1e-5 for EL and ET. J, LR, M1, M2 and the
-log-likelihood must agree to the same share of their size. J, LR and the log-likelihood are the
+Coefficients and standard errors must agree to 1e-6, or 1e-5 for EL and ET. Statistics must agree to
+the same share of their size. Wald, S and K test R's starting values. J, LR and the log-likelihood are the
 objective values, so where two optimisers disagree the case shows which did better.
 
 | Convention | R's default | Here |
@@ -54,22 +80,30 @@ def _details(rows: pd.DataFrame) -> str:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--output", type=Path, default=REPORTS / "crosscheck.md")
-    output = parser.parse_args().output
-    results = run(CASES)
+    parser.add_argument("--only", default="", metavar="TEXT", help="the cases whose name has this")
+    parser.add_argument("--output", type=Path, help="the report's file")
+    options = parser.parse_args()
+    if not (cases := [case for case in CASES if options.only.lower() in case.name.lower()]):
+        parser.error(f"no case has {options.only!r} in its name")
+    results = run(cases)
+    output = options.output or (RUNS if options.only else REPORTS) / "crosscheck.md"
     overview, details = [], []
     for number, ((case, data), rows) in enumerate(results.groupby(["case", "data"], sort=False), 1):
         gap = rows.loc[rows["quantity"].str.startswith("estimate"), "difference"].max()
         verdict = "pass" if rows["passed"].all() else "MISS"
-        overview.append((number, case, data, rows["peer"].iloc[0], f"{gap:.1e}", verdict))
+        overview.append((number, case, data, _PEERS[rows["peer"].iloc[0]], f"{gap:.1e}", verdict))
         size = f"Data: {data}, {len(table(data)):,} rows. {rows['error'].iloc[0]}"
         details += [f"### {number}. {case}", size, _details(rows)]
-    columns = ["", "Case", "Data", "R's fitter", "Largest gap in a coefficient", "Verdict"]
+    columns = ["", "Case", "Data", "Whose R code", "Largest gap in a coefficient", "Verdict"]
     passed = sum(row[-1] == "pass" for row in overview)
     write_report(
         output,
         "# Python against R",
         f"Written by `make crosscheck`. **{passed} of {len(overview)} cases pass.**",
+        f"In {sum(row[3] != _PEERS['gmm'] for row in overview)} of them the model is another "
+        "author's code. In the others, the moments, the variances and the tests are our own R, "
+        "written from the same formulas as the Python, and `gmm` only minimises. Those cases catch "
+        "slips in the code, but not a formula that we misread twice.",
         versions_line(r_versions()),
         markdown_table(pd.DataFrame(overview, columns=columns)),
         _METHOD,

@@ -23,44 +23,111 @@ with_presample_mean <- function(data, last) {
   data[!is.na(means), ]
 }
 
-moment_case <- function(case, data) {
-  settings <- case$settings
-  x <- case$x
-  if (!is.null(case$presample_until)) {
-    data <- with_presample_mean(data, case$presample_until)
-    x <- c(x, "log_mean", if (any(data$zero_mean == 1)) "zero_mean")
+# Add the columns that a case's options stand for.
+with_options <- function(case, data) {
+  if (!is.null(case$outcome)) data$y <- data[[case$outcome]]
+  data$offset <- if (isTRUE(case$offset)) log(data$pop) else 0
+  data$weight <- if (is.null(case$weights)) 1 else data[[case$weights]]
+  data$excluded <- if (is.null(case$subset)) FALSE else data[[case$subset]] == 0
+  if (!is.null(case$burn_in)) {
+    data$excluded <- data$period - ave(data$period, data$unit, FUN = min) < case$burn_in
   }
+  data
+}
+
+small_sample <- function(case, data) {
+  count <- length(unique(data[[c(case$cluster, "unit")[1]]]))
+  if (isTRUE(case$small_sample)) sqrt(count / (count - 1)) else 1
+}
+
+# With one lag, period 2 is the base. CountPanel measures each later one from the one before.
+time_dummies <- function(case, data) {
+  steps <- !case$settings$moments %in% c("additive", "multiplicative", "within", "dynamic")
+  periods <- if (isTRUE(case$time_effects)) 3:max(data$period)
+  lapply(periods, function(t) 1 * if (steps) data$period >= t else data$period == t)
+}
+
+# gmm(y, 2:) + gmm(x, 1:3) + lag(q, 1)
+listed_instruments <- function(data) {
+  list(
+    list(values = data$y, low = 2, high = Inf, by_period = TRUE),
+    list(values = data$x, low = 1, high = 3, by_period = TRUE),
+    list(values = data$q, low = 1, high = 1, by_period = FALSE)
+  )
+}
+
+# Tests of the whole vector `null`: Wald, Stock and Wright's S, and Kleibergen's K.
+tests_at <- function(model, fit, null) {
+  g <- model$moments(null)
+  weighted <- solve(crossprod(g), colSums(g))
+  slopes <- sapply(model$slopes(null), function(slope) colSums(slope * drop(1 - g %*% weighted)))
+  score <- crossprod(slopes, weighted)
+  gap <- fit$theta - null
+  list(
+    Wald = drop(gap %*% solve(matrix(fit$vcov, length(gap)), gap)), S = sum(colSums(g) * weighted),
+    K = drop(crossprod(score, solve(crossprod(slopes, solve(crossprod(g), slopes)), score)))
+  )
+}
+
+moment_spec <- function(case, data) {
+  settings <- case$settings
   in_levels <- settings$moments %in% c("additive", "multiplicative")
   estimated <- grepl("cn$", settings$moments) && is.null(settings$dispersion)
   if (estimated) settings$dispersion <- NA
-  regressors <- columns_of(x, data)
+  regressors <- columns_of(case$x, data)
+  dummies <- time_dummies(case, data)
+  settings$timed <- length(dummies) > 0
   spec <- c(settings, list(
     unit = data$unit, period = data$period, y = data$y, excluded = data$excluded,
-    x = c(if (in_levels) list(rep(1, nrow(data))), regressors), regressors = regressors,
-    w = if (length(case$w)) columns_of(case$w, data),
-    demean = estimated || grepl("^(wooldridge|pr|sa)", settings$moments)
+    x = c(if (in_levels) list(rep(1, nrow(data))), regressors, dummies), regressors = regressors,
+    w = if (length(case[["w"]])) columns_of(case[["w"]], data), time_effects = dummies,
+    offset = data$offset, weights = data$weight,
+    cluster = if (!is.null(case$cluster)) data[[case$cluster]],
+    instruments = if (!is.null(case$instruments)) listed_instruments(data),
+    outside = as.list(data[case$extra_instruments]),
+    demean = c(case$demean, estimated || grepl("^(wooldridge|pr|sa)", settings$moments))[1]
   ))
-  spec$terms <- Map(function(values, role) list(values = values, role = role),
-    regressors[seq_along(case$roles)], case$roles
-  )
-  fit <- function(vcov) fit_moments(spec, case$method, vcov, case$first_weight, list(case$start))
+  terms <- c(regressors[seq_along(case$roles)], if (isTRUE(case$offset)) list(data$offset))
+  roles <- c(case$roles, "predetermined")[seq_along(terms)]
+  spec$terms <- Map(function(values, role) list(values = values, role = role), terms, roles)
+  spec
+}
+
+moment_case <- function(case, data) {
+  if (!is.null(case$presample_until)) {
+    data <- with_presample_mean(data, case$presample_until)
+    case$x <- c(case$x, "log_mean", if (any(data$zero_mean == 1)) "zero_mean")
+  }
+  spec <- moment_spec(case, data)
+  start <- c(case$start, numeric(length(spec$time_effects)))
+  fit <- function(vcov) fit_moments(spec, case$method, vcov, case$first_weight, list(start))
   robust <- fit("robust")
+  same <- !case$method %in% c("twostep", "iterated")
+  factor <- small_sample(case, data)
+  robust$vcov <- factor^2 * robust$vcov
+  other <- function(kind) if (same) errors(robust) else factor * errors(fit(kind))
   list(
-    estimate = robust$theta, robust = errors(robust),
-    classical = errors(if (case$method %in% c("twostep", "iterated")) fit("classical") else robust),
-    statistics = list(J = robust$j, LR = robust$ratio), converged = robust$converged
+    estimate = robust$theta, robust = errors(robust), classical = other("classical"),
+    clustered = other("clustered"), converged = robust$converged,
+    statistics = c(
+      list(J = robust$j, LR = robust$ratio), tests_at(moment_model(spec), robust, start)
+    )
   )
 }
+
+clusters_of <- function(case, data) data[if (is.null(case$cluster)) "unit" else case$cluster]
 
 zip_case <- function(case, data) {
   ones <- list(rep(1, nrow(data)))
   spec <- list(
-    y = data$y, offset = 0 * data$y, zero_offset = 0 * data$y, clusters = list(data$unit),
-    x = c(ones, columns_of(case$x, data)), w = c(ones, columns_of(case$w, data))
+    y = data$y, offset = data$offset, zero_offset = 0 * data$y, clusters = clusters_of(case, data),
+    x = c(ones, columns_of(case$x, data)), w = c(ones, columns_of(case[["w"]], data)),
+    weights = data$weight, excluded = data$excluded
   )
   fit <- fit_zip(spec, "classical")
   list(
-    estimate = fit$theta, classical = errors(fit), robust = errors(fit_zip(spec, "robust")),
+    estimate = fit$theta, ml = if (is.null(case$cluster)) errors(fit) else numeric(),
+    robust = small_sample(case, data) * errors(fit_zip(spec, "robust")),
     statistics = list(`log-likelihood` = fit$loglik), converged = fit$converged
   )
 }
@@ -81,25 +148,34 @@ pgmm_case <- function(case, data) {
 }
 
 glm_case <- function(case, data) {
-  data <- data[ave(data$y, data$unit) > 0, ]
-  fit <- glm(reformulate(c(case$x, "factor(unit)"), "y"), poisson, data,
-    control = list(epsilon = 1e-13, maxit = 100)
+  factor <- small_sample(case, data)
+  pooled <- isTRUE(case$pooled)
+  data <- data[!data$excluded, ]
+  if (!pooled) data <- data[ave(data$y, data$unit) > 0, ]
+  fit <- glm(reformulate(c(case$x, if (!pooled) "factor(unit)"), "y"), poisson, data,
+    weights = weight, offset = offset, control = list(epsilon = 1e-12, maxit = 100)
   )
-  slopes <- 1 + seq_along(case$x)
-  covariance <- sandwich::vcovCL(fit, cluster = data$unit, type = "HC0", cadjust = FALSE)
+  kept <- c(if (pooled) 1, 1 + seq_along(case$x))
+  covariance <- sandwich::vcovCL(fit, clusters_of(case, data), type = "HC0", cadjust = FALSE)
   list(
-    estimate = coef(fit)[slopes], robust = sqrt(diag(covariance))[slopes],
+    estimate = coef(fit)[kept], robust = factor * sqrt(diag(covariance)[kept]),
+    ml = if (is.null(case$cluster)) sqrt(diag(vcov(fit)))[kept] else numeric(),
+    statistics = list(`log-likelihood` = if (pooled) as.numeric(logLik(fit))),
     converged = fit$converged
   )
 }
 
 fitters <- list(gmm = moment_case, zeroinfl = zip_case, pgmm = pgmm_case, glm = glm_case)
 cases <- jsonlite::fromJSON(file.path(folder, "cases.json"), simplifyDataFrame = FALSE)
-results <- lapply(cases, function(case) {
-  data <- read.csv(file.path(folder, case$table))
+fit_case <- function(number) {
+  case <- cases[[number]]
+  message(number, " of ", length(cases), ": ", case$label)
+  data <- with_options(case, read.csv(file.path(folder, case$table)))
   tryCatch(
     suppressWarnings(fitters[[case$fitter]](case, data)),
     error = function(error) list(error = conditionMessage(error))
   )
-})
+}
+cores <- if (.Platform$OS.type == "unix") min(parallel::detectCores(), 4) else 1
+results <- parallel::mclapply(seq_along(cases), fit_case, mc.cores = cores, mc.preschedule = FALSE)
 jsonlite::write_json(results, file.path(folder, "results.json"), digits = NA, na = "null")

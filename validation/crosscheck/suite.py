@@ -17,7 +17,7 @@ from pycountpanel.results._crosscheck import tolerance
 from validation.crosscheck.cases import Case, table
 
 R_CODE = Path(pycountpanel.__file__).parent / "rengine" / "r"
-_KINDS = {"estimate": "estimate", "robust": "robust s.e.", "classical": "classical s.e."}
+_VARIANCES = ("robust", "classical", "clustered", "ml")
 
 
 def fit_in_r(cases: Sequence[Case]) -> list[dict[str, Any]]:
@@ -27,25 +27,34 @@ def fit_in_r(cases: Sequence[Case]) -> list[dict[str, Any]]:
         for name, file in files.items():
             table(name).to_csv(folder / file, index=False)
         (folder / "cases.json").write_text(
-            json.dumps([c.r | {"table": files[c.data]} for c in cases])
+            json.dumps([c.r | {"table": files[c.data], "label": c.name} for c in cases])
         )
         subprocess.run(["Rscript", Path(__file__).with_name("run.R"), folder, R_CODE], check=True)
         return list(json.loads((folder / "results.json").read_text()))
 
 
+def _statistics(fit: pycountpanel.Result, case: Case) -> dict[str, float]:
+    tests = {"J": fit.j_test(), "LR": fit.lr_test(), "M1": fit.ar_test(1), "M2": fit.ar_test(2)}
+    if "start" in case.r:
+        null = [*case.r["start"], *[0.0] * len(fit.params)][: len(fit.params)]
+        wald = fit.wald_test([f"{name} = {value}" for name, value in zip(fit.params.index, null)])
+        tests |= {"Wald": wald, "S": fit.s_test(null), "K": fit.k_test(null)}
+    found = {name: test.stat for name, test in tests.items() if not test.reason}
+    return found | ({} if fit.loglik is None else {"log-likelihood": fit.loglik})
+
+
 def compare(case: Case, r: dict[str, Any]) -> pd.DataFrame:
     """A row per number. A fit that fails on either side is a miss."""
     with silenced():
-        fit, classical = case.fit("robust"), case.fit("classical")
+        fit = case.fit("robust")
+        ours = {"estimate": fit.params}
+        ours |= {kind: case.fit(kind).std_errors for kind in _VARIANCES if r.get(kind)}
+        statistics = _statistics(fit, case)
     rows = [("converged", float(fit.converged), float(r.get("converged", [False])[0]))]
-    ours = {"estimate": fit.params, "robust": fit.std_errors, "classical": classical.std_errors}
-    for key in (key for key in _KINDS if key in r):
-        theirs = np.array(r[key], dtype=float)
+    for key in (key for key in ours if key in r):
+        theirs, kind = np.array(r[key], dtype=float), key + " s.e." * (key != "estimate")
         theirs = theirs if len(theirs) == len(ours[key]) else np.full(len(ours[key]), np.nan)
-        rows += [(f"{_KINDS[key]}: {n}", v, t) for (n, v), t in zip(ours[key].items(), theirs)]
-    tests = {"J": fit.j_test(), "LR": fit.lr_test(), "M1": fit.ar_test(1), "M2": fit.ar_test(2)}
-    statistics = {name: test.stat for name, test in tests.items() if not test.reason}
-    statistics |= {} if fit.loglik is None else {"log-likelihood": fit.loglik}
+        rows += [(f"{kind}: {n}", v, t) for (n, v), t in zip(ours[key].items(), theirs)]
     for name, value in r.get("statistics", {}).items():
         if name in statistics and value:
             rows.append((name, statistics[name], math.nan if value[0] is None else value[0]))

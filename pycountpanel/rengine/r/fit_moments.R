@@ -136,6 +136,14 @@ fit_moments <- function(spec, method, vcov, first_weight, starts) {
   gram <- if (first_weight == "scaled") setting(model, "scaled_gram", model$gram) else model$gram
   one <- if (first_weight == "identity") diag(ncol(gram)) else inverse(gram / n)
   first <- best_of(gmm_step, model, starts, one)
+  if (ncol(gram) == length(first$theta)) {
+    # Every method has this root, and none needs the moments' covariance to have full rank.
+    return(list(
+      first = first$theta, earlier = first$theta, j = 0, ratio = 0, n_moments = ncol(gram),
+      theta = first$theta, vcov = as.vector(sandwich_vcov(model, first$theta, one)),
+      converged = first$converged
+    ))
+  }
   fit <- first
   for (round in seq_len(if (method == "iterated") 200 else 1)) {
     earlier <- fit$theta

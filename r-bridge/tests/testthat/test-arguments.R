@@ -109,6 +109,15 @@ test_that("special kinds of column and table arrive as R sees them", {
   expect_error(count_panel(y ~ x, d), "index = ~firm + year", fixed = TRUE)
 })
 
+test_that("a script repeats the fit where there is no Python", {
+  needs_python()
+  skip_if_not_installed("gmm")
+  script <- to_r_script(count_panel(y ~ asinh(x), panel(), keys), withr::local_tempdir())
+  withr::local_dir(dirname(script))
+  output <- in_fresh_r(c("commandArgs <- function() NULL", readLines(script)), "/no/such/python")
+  expect_match(output, "agree with the saved")
+})
+
 test_that("an old Python is refused before anything is made", {
   skip_on_os("windows")
   folder <- withr::local_tempdir()

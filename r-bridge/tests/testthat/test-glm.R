@@ -111,7 +111,7 @@ test_that("R's functions and the panel's combine", {
   same(y ~ lag(asinh(x), 0:p), y ~ lag(a, 0:1))
   same(y ~ asinh(lag(x)), y ~ lag(a))
   same(y ~ l(x, 0:1) + d(z), y ~ lag(x, 0:1) + diff(z))
-  same(y ~ dplyr::lag(x) + lead(z), y ~ lag(x) + lag(z, -1), within_poisson)
+  same(y ~ plm::lag(x) + lead(z), y ~ lag(x) + lag(z, -1), within_poisson)
   same(y ~ I(lag(x) > p / 2), y ~ I(lag(x) > 0.5), within_poisson)
   roles <- dynamic_poisson(y ~ asinh(x), d, keys, exogenous = "x")
   expect_equal(vcov(roles)[2, 2], vcov(dynamic_poisson(y ~ a, d, keys, exogenous = "a"))[2, 2])
