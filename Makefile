@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 ARGS ?=
 ONE_THREAD := OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 NUMBA_NUM_THREADS=1 RAYON_NUM_THREADS=1
 
-.PHONY: demo test lint r crosscheck replicate coverage efficiency sweep bench
+.PHONY: demo test lint docs r crosscheck replicate coverage efficiency sweep bench
 
 demo: $(VENV)/.has-demo
 	@$(BIN)/pycountpanel demo
@@ -18,6 +18,10 @@ lint: $(VENV)/.has-test $(VENV)/.has-lint r
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	Rscript .ci/lint.R
+
+docs: $(VENV)/.has-docs
+	$(BIN)/python docs/site/reference.py
+	$(BIN)/mkdocs build
 
 r: $(BIN)/python
 	@bash .ci/install-r $(BIN)/python
@@ -43,6 +47,7 @@ bench: r
 	$(ONE_THREAD) $(VENV)-bench/bin/python -m validation.bench $(ARGS)
 
 $(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(0 if sys.version_info >= (3, 10) else "pycountpanel needs Python 3.10 or later, not " + sys.version.split()[0] + ". Name another: make PYTHON=python3.12")'
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.has-%: pyproject.toml | $(BIN)/python

@@ -3,6 +3,7 @@
 import codecs
 import itertools
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from importlib import import_module
 from importlib.util import find_spec
 from typing import Any
@@ -29,7 +30,7 @@ def _blocks(source: Source, dialect: Dialect, wanted: Sequence[int]) -> Iterator
         csv.open_csv(
             file,
             csv.ReadOptions(
-                use_threads=True,
+                use_threads=False,
                 block_size=size,
                 skip_rows=dialect.header_line,
                 column_names=names,
@@ -40,8 +41,13 @@ def _blocks(source: Source, dialect: Dialect, wanted: Sequence[int]) -> Iterator
                 include_columns=[names[j] for j in wanted],
             ),
         ) as reader,
+        ThreadPoolExecutor(1) as parser,
     ):
-        for block in reader:
+        # The next block is parsed while the caller converts this one.
+        blocks = iter(reader)
+        coming = parser.submit(next, blocks, None)
+        while (block := coming.result()) is not None:
+            coming = parser.submit(next, blocks, None)
             yield block.columns
 
 

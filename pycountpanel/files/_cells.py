@@ -15,6 +15,7 @@ from pycountpanel._types import Mask
 
 # With Stata's .a, the World Bank's two points, and Eurostat's colon and its flags.
 _MISSING = re.compile(r"|\.[a-z]?|\.\.|:(?: [a-z@]{1,3})?|#?n/?a|<na>|nan|null|\\n", re.I)
+_LONGEST_MISSING = 5
 # These mark missing values too, but can be a level: North America, or the Thai province Nan.
 _MISSING_OR_WORD = "na|nan|null"
 _BLANKS = " \t\r\n\u00a0\u202f\u200b\ufeff"
@@ -77,11 +78,15 @@ class Cells:
 
     @cached_property
     def _missing(self) -> Mask:
-        return self._cells.str.fullmatch(_MISSING.pattern, case=False).to_numpy(dtype=bool)
+        missing = (self._cells.str.len() <= _LONGEST_MISSING).to_numpy(dtype=bool, copy=True)
+        short = self._cells[missing]
+        missing[missing] = short.str.fullmatch(_MISSING.pattern, case=False).to_numpy(dtype=bool)
+        return missing
 
     @cached_property
     def _present(self) -> pd.Series:
-        return self._cells[~self._missing].str.replace("\u2212", "-", regex=False)
+        present = self._cells[~self._missing] if self._missing.any() else self._cells
+        return present.str.replace("\u2212", "-", regex=False)
 
     def _all(self, pattern: str) -> bool:
         first = all(re.fullmatch(pattern, cell) for cell in self._present.iloc[:1])

@@ -58,7 +58,8 @@ def main() -> None:
         markdown_table(ratios(options.rounds, options.largest)),
         "## Reading a file",
         "A CSV file with a text id, a year, a count and three numbers. Each reading runs in a "
-        "process of its own, and its memory is the rise in that process's peak. Times are medians.",
+        "process of its own, and its memory is the rise in that process's peak. Times are medians. "
+        "`read_table` parses in one thread while it converts in another.",
         markdown_table(reading(options.rounds, options.largest)),
         "## From R",
         "A `qd` fit and its summary, with three regressors, against the same in Python.",

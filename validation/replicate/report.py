@@ -20,7 +20,8 @@ _METHOD = f"""
 
 The published figures are those of Kitazawa (2009, 2010, 2014) and Ahn and Kitazawa (2014). We
 read the last paper's `mcsd` and `mcmse` from a scan, and left out those of Table 2 at b = -1,
-which are illegible.
+which are illegible. The rmse of GMM-WC at b = -0.5 and N = 100 in its Table 3 is left out too,
+because our copy of the figures lacks it.
 
 Every fit goes through the public classes with the papers' settings: the true values as the start,
 uncorrected errors, no constant among the instruments (but for GMM-C), a dispersion of 1, and no
@@ -35,8 +36,7 @@ equal.
 
 _WRONG_SET = (
     "The Poisson set is false for these counts, so its limit depends on the first step's weight, "
-    "for which the paper refers to another. With the identity weight our bias of beta at T = 8, "
-    "N = 1,000 moves by -0.07, which is more than the gap. A likely cause, not a proven one."
+    "for which the paper refers to another."
 )
 
 
@@ -76,9 +76,32 @@ def _misses(results: pd.DataFrame) -> str:
         "Published",
         "Ours",
         "z",
-        "Cause",
+        "Conjectured cause",
     ]
     return markdown_table(pd.DataFrame(rows, columns=columns)) if rows else "None."
+
+
+def _weak_evidence(results: pd.DataFrame) -> list[str]:
+    """The figures that agree more easily than their number suggests."""
+    random = results[results["statistic"] != "df"].reset_index(drop=True)
+    keys = random[["table", "n", "parameter", "statistic"]].assign(ours=random["ours"].round(6))
+    repeats = keys.duplicated()
+    spreads = random[random["statistic"].isin(["rmse", "mcsd", "mcmse"])]
+    wide = spreads[spreads["std_error"] > 0.1 * spreads["published"]]
+    shown = wide[["table", "n", "estimator", "parameter", "statistic", "published"]].assign(
+        ours=wide["ours"].round(3), tolerance=(LIMIT * wide["std_error"]).round(3)
+    )
+    return [
+        "## Figures that count for less",
+        f"{repeats.sum()} figures repeat another, because an estimator that does not depend on the "
+        "shift b is printed once for each shift. Without them and the degrees of freedom, "
+        f"{random.loc[~repeats, 'within'].mean():.1%} of {(~repeats).sum():,} figures are within "
+        "the limit.",
+        f"The tolerance comes from our own draws, so our outliers widen it. In these {len(wide)} "
+        f"measures of spread it exceeds {0.1 * LIMIT:.0%} of the published figure, and agreement "
+        "says little.",
+        markdown_table(shown.rename(columns=str.capitalize)),
+    ]
 
 
 def _shares(results: pd.DataFrame) -> str:
@@ -147,11 +170,12 @@ def _discarded(runs: Runs) -> str:
 def _stand_in(runs: Runs, results: pd.DataFrame, folder: Path) -> list[str]:
     sections = [
         "## The ZIP tables: patterns, not a replication",
-        "The paper's parameter values were not available to us. These runs use a stand-in that was "
-        "calibrated to its tables, so they can confirm its patterns but not its digits. We discard "
-        "fits in which delta runs off to infinity; the paper's rmse of 44 and 107 suggest that it "
-        "kept them. That makes GMM(PSI) look steadier here than there. The low outliers of beta "
-        "under PSI are a second near-solution of its moments. Each cell is published / ours.",
+        "The paper's parameter values were not available to us. These runs use a stand-in that "
+        "was calibrated to its tables, so they can confirm its patterns but not its digits. We "
+        "discard fits in which delta runs off to infinity; the paper's rmse of 44 and 107 "
+        "suggest that it kept them. That makes GMM(PSI) look steadier here than there. The low "
+        "outliers of beta under PSI are, we conjecture, a second near-solution of its moments. "
+        "Each cell is published / ours.",
         _patterns(results),
     ]
     for key in results["table"].unique():
@@ -216,7 +240,9 @@ def write(runs: Runs, folder: Path) -> float:
             _shares(exact),
             "![Histogram of the differences](replication-differences.png)",
             "## Misses",
+            "The causes are conjectures: no script here shows them.",
             _misses(exact),
+            *_weak_evidence(exact),
         ]
     sections += [_METHOD, *_beyond_the_paper(runs)]
     sections += _stand_in(runs, stand_in, folder) if len(stand_in) else []

@@ -1,0 +1,30 @@
+site_name: pycountpanel
+site_dir: build/site
+use_directory_urls: false
+strict: true
+theme:
+  name: readthedocs
+  highlightjs: false
+extra_css: [site/wrap.css]
+hooks: [docs/site/hooks.py]
+exclude_docs: |
+  *.py
+  __pycache__/
+validation:
+  anchors: warn
+  omitted_files: warn
+nav:
+  - Overview: index.md
+  - Getting started: [choosing.md, example-patents.md, example-zip.md, translation.md]
+  - Models: [dynamic-poisson.md, zero-inflated.md, models.md, formulas.md, methods.md]
+  - After the fit: [inference.md, results.md]
+  - Other ways in: [r.md, command-line.md, expend.md, monte-carlo.md]
+  - Evidence:
+      - validation/reports/efficiency.md
+      - validation/reports/efficiency-zip.md
+      - validation/reports/replication.md
+      - validation/reports/crosscheck.md
+      - validation/reports/inference.md
+      - validation/reports/sweep.md
+      - validation/reports/speed.md
+  - The package: [reference.md, upgrading.md, contributing.md]
