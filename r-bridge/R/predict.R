@@ -47,6 +47,14 @@ by_row <- function(fit, values) {
   by_row(x, as.vector(unclass(observed)) - x[["predicted"]])
 }
 
+#' @export
+`[[.pycountpanel_fit` <- function(x, i, ...) {
+  if (identical(i, "fitted.values")) {
+    return(x$fitted.values)
+  }
+  if (identical(i, "residuals")) x$residuals else NextMethod()
+}
+
 #' @rdname predictions
 #' @importFrom stats predict
 #' @export

@@ -8,6 +8,7 @@
 \alias{lag_sensitivity}
 \alias{compare_fits}
 \alias{save_fit}
+\alias{to_r_script}
 \alias{load_fit}
 \title{Effects, tables, plots and files}
 \usage{
@@ -22,6 +23,8 @@ lag_sensitivity(fit, lags = 1:4)
 compare_fits(fits, member = "to_frame", ..., file = NULL)
 
 save_fit(fit, file)
+
+to_r_script(fit, folder)
 
 load_fit(file, data = NULL)
 }
@@ -40,6 +43,8 @@ load_fit(file, data = NULL)
 
 \item{fits}{A list of fits. Its names head the columns.}
 
+\item{folder}{Where to write the script.}
+
 \item{data}{The data that the saved fit was made from, for what needs them. If R computed
 some of its terms, give the \code{\link[=model.frame]{model.frame()}} of the fit.}
 }
@@ -50,7 +55,8 @@ Data frames for the effects and the comparison, and a fit from \code{load_fit()}
 \code{fit_member()} reaches any member of the Python result by its name, such as \code{"unit_effects"}
 or \code{"plot_robust"}. \code{compare_fits()} does the same for a comparison, whose members are
 \code{"to_frame"}, \code{"to_latex"}, \code{"to_html"}, \code{"to_word"} and \code{"plot"}. \code{save_fit()} and \code{load_fit()}
-use the JSON format that Python's \code{save} and \code{load} do.
+use the JSON format that Python's \code{save} and \code{load} do. \code{to_r_script()} writes the columns
+used and a script \code{replicate.R}, which repeats the fit with gmm or pscl and needs no Python.
 }
 \examples{
 \dontshow{if (pycountpanel_available()) (if (getRversion() >= "3.4") withAutoprint else force)(\{ # examplesIf}

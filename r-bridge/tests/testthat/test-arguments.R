@@ -58,6 +58,7 @@ test_that("the generics of model building work", {
   expect_true(is.call(update(fit, . ~ . - w, evaluate = FALSE)))
   expect_equal(lmtest::waldtest(fit, . ~ . - w)$Chisq[2], wald_test(fit, "w = 0")$stat)
   expect_equal(model.frame(fit)$w, d$w)
+  expect_equal(fit[["residuals"]], d$y - fit$fitted.values)
   expect_equal(with(broom::augment(fit), .fitted + .resid), d$y)
   expect_type(broom::glance(fit)$n.units, "integer")
   withr::local_pdf(NULL)
