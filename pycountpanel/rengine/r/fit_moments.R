@@ -130,10 +130,19 @@ weight_effect <- function(model, theta, earlier, weight) {
   }))
 }
 
+corrected <- function(covariance, effect, method, first_covariance) {
+  if (method == "iterated") {
+    grown <- solve(diag(nrow(effect)) - effect, tol = 0)
+    return(grown %*% covariance %*% t(grown))
+  }
+  covariance + effect %*% covariance + covariance %*% t(effect) +
+    effect %*% first_covariance %*% t(effect)
+}
+
 fit_moments <- function(spec, method, vcov, first_weight, starts) {
   model <- moment_model(spec)
   n <- nrow(model$moments(starts[[1]]))
-  gram <- if (first_weight == "scaled") setting(model, "scaled_gram", model$gram) else model$gram
+  gram <- setting(model, paste0(first_weight, "_gram"), model$gram)
   one <- if (first_weight == "identity") diag(ncol(gram)) else inverse(gram / n)
   first <- best_of(gmm_step, model, starts, one)
   if (ncol(gram) == length(first$theta)) {
@@ -175,13 +184,7 @@ fit_moments <- function(spec, method, vcov, first_weight, starts) {
   }
   if (vcov == "robust" && method %in% c("twostep", "iterated")) {
     effect <- weight_effect(model, fit$theta, earlier, weight)
-    covariance <- if (method == "twostep") {
-      covariance + effect %*% covariance + covariance %*% t(effect) +
-        effect %*% sandwich_vcov(model, earlier, one) %*% t(effect)
-    } else {
-      grown <- solve(diag(nrow(effect)) - effect, tol = 0)
-      grown %*% covariance %*% t(grown)
-    }
+    covariance <- corrected(covariance, effect, method, sandwich_vcov(model, earlier, one))
   }
   converged <- fit$converged && (is_gel || first$converged)
   c(out, list(theta = fit$theta, vcov = as.vector(covariance), converged = converged))
