@@ -70,7 +70,7 @@ class PlainNumbers:
 
     def _fractions(self, cells: Any) -> Any:
         if self._mark == ",":
-            if pc.match_substring(cells, ".").true_count:
+            if pc.any(pc.match_substring(cells, ".")).as_py():
                 raise _DoubtError
             cells = pc.replace_substring(cells, ",", ".")
         values = cells.cast(pa.float64()).to_numpy()
@@ -81,7 +81,7 @@ class PlainNumbers:
             self._fixed = 0
         if not self._padded:
             ending = cells.take(np.flatnonzero(content.take(ends - 1) == _ZERO))
-            self._padded = bool(pc.match_substring_regex(ending, r"\.\d+0$").true_count)
+            self._padded = bool(pc.any(pc.match_substring_regex(ending, r"\.\d+0$")).as_py())
         # 10.1 beside 10.10 may be two codes.
         if self._padded and not self._fixed:
             raise _DoubtError
