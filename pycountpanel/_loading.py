@@ -11,9 +11,11 @@ from pycountpanel._errors import DataError, DataWarning, SpecificationError, sil
 from pycountpanel._findings import Note
 from pycountpanel._version import __version__
 from pycountpanel.models._catalogue import MODELS
+from pycountpanel.models._prepared import Prepared
 from pycountpanel.results._result import Result
 from pycountpanel.results._storage import Stored
 from pycountpanel.results._verification import Verification, compare_numbers
+from pycountpanel.results._version_one import steps_as_first_counted
 from pycountpanel.simulate._outcomes import MonteCarlo
 from pycountpanel.simulate._store import Store
 from pycountpanel.storage._documents import read_json
@@ -79,21 +81,26 @@ def _note(stored: Stored, text: str) -> None:
     stored.estimates = replace(stored.estimates, notes=notes)
 
 
+def _has_the_saved_data(model: Prepared, stored: Stored) -> bool:
+    if (same := model.data_hash == stored.data_hash) or stored.version > 1:
+        return same
+    steps = steps_as_first_counted(model.table)
+    return model.table.digest(model.columns_read, steps) == stored.data_hash
+
+
 def verify(
     stored: Stored, source: object, data: Any, engine: str = "python", *, everything: bool = True
 ) -> Verification:
-    about, options = stored.description, replace(stored.estimates.options, engine=engine)
+    about, options = stored.description, replace(stored.options_in_effect, engine=engine)
     if about.model not in MODELS:
         raise DataError(f"{source} names the unknown model {about.model!r}.")
     try:
         signature(MODELS[about.model]).bind(about.formula, data, **about.options)
     except TypeError as error:
         raise DataError(f"{source} is damaged: {error}.") from None
-    if stored.version == 1 and options.uses_information:
-        options = replace(options, cluster=None)  # release 0.1 ignored it there
     with silenced():
         model = MODELS[about.model](about.formula, data, **about.options)
-        if model._prepared.data_hash != stored.data_hash:
+        if not _has_the_saved_data(model._prepared, stored):
             raise DataError(
                 f"These are not the data that {source} was fitted to: the hash differs."
             )

@@ -304,10 +304,10 @@ class Table:
         out[slice(None) if self.order is None else self.order] = values
         return pd.Series(out, index=self.row_labels, name=name)
 
-    def digest(self, names: Iterable[str]) -> str:
+    def digest(self, names: Iterable[str], steps: Ints | None = None) -> str:
         """SHA-256 of the panel's layout and the named columns. Row order does not enter."""
         sha = hashlib.sha256(self.unit.astype("<i8").tobytes())
-        sha.update(self.period.astype("<i8").tobytes())
+        sha.update((self.period if steps is None else steps).astype("<i8").tobytes())
         names = sorted(names)
         columns = (self._hashable(name) for name in names)
         if self.index is not None and not self.has_periods:

@@ -100,7 +100,7 @@ class Stored:
         """Some fields repeat others, for programs that read the file themselves."""
         found, document = self.estimates, self.document
         errors = [number(document["std_errors"][name]) for name in found.names]
-        found.options.check_for(likelihood=self.description.model == "PooledZIP")
+        self.options_in_effect.check_for(likelihood=self.description.model == "PooledZIP")
         index = self.description.options["index"] or []
         holds = {
             "index": all(isinstance(name, str) for name in index)
@@ -117,6 +117,13 @@ class Stored:
         for field, sound in holds.items():
             if not sound:
                 raise ValueError(repr(field))
+
+    @property
+    def options_in_effect(self) -> FitSpec:
+        """Release 0.1 ignored `cluster` beside the inverse information."""
+        options = self.estimates.options
+        ignored = self.version == 1 and options.uses_information
+        return replace(options, cluster=None) if ignored else options
 
     @property
     def slopes(self) -> list[Slope]:

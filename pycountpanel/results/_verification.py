@@ -91,7 +91,7 @@ def _the_rest(fit: Live | Stored, saved: Stored) -> Iterator[_Number]:
         for name, weight in slope.weights.items():
             yield "slope", f"{slope.variable}, lag {slope.lag}, on {name}", weight, abs(weight)
     for kind, values in zip(("multiplier", "probability"), fit.tilt or ()):
-        scale = float(values.abs().max())
+        scale = float(values.abs().max()) + 1e-5  # exact identification leaves only rounding
         yield from ((kind, str(name), value, scale) for name, value in values.items())
     if fit.first_step and saved.first_step:
         first = [*_estimates(fit.first_step), *_the_rest(fit.first_step, saved.first_step)]

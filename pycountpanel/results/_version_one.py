@@ -3,10 +3,15 @@
 import math
 from collections.abc import Sequence
 
+import numpy as np
+import pandas as pd
+
 from pycountpanel._errors import CountPanelError
+from pycountpanel._types import Ints
 from pycountpanel.formula._parse import names_in, parse_formula
 from pycountpanel.formula._variables import columns_in, find_variables
 from pycountpanel.panel._slopes import Slope
+from pycountpanel.panel._table import Table
 from pycountpanel.results._record import Coefficient
 
 
@@ -45,3 +50,21 @@ def recovered_slopes(formula: str, coefficients: Sequence[Coefficient]) -> list[
         weights = {c.name: 1.0 if known else math.nan}
         slopes.append(Slope(name, node.lag if exact else 0, weights, c.name, False, relation))
     return slopes
+
+
+def steps_as_first_counted(table: Table) -> Ints:
+    """The hash covers each row's step, and release 0.1 counted 201912 and some dates otherwise."""
+    values = table.calendar.values
+    if isinstance(values, pd.DatetimeIndex):
+        ordinals = values.to_numpy().astype("datetime64[us]").astype(np.int64)
+        months = np.asarray(values.year * 12 + values.month, dtype=np.int64)
+        days = np.diff(ordinals) / 86_400e6
+        if len(days) and days.min() >= 28 and (days % days.min()).any() and np.diff(months).all():
+            ordinals = months
+    elif values.dtype.kind == "i":
+        ordinals = values.to_numpy()
+    else:
+        return table.period
+    ordinals = ordinals - ordinals[0]
+    steps = ordinals // (int(np.gcd.reduce(ordinals)) or 1)
+    return steps[np.searchsorted(table.calendar.steps, table.period)]

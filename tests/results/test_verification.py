@@ -99,6 +99,17 @@ def test_a_corrected_result_opens_and_shows_both_numbers():
     assert "differs from its refit" in " ".join(str(fit.summary()).split())
 
 
+def test_results_open_whose_options_or_periods_are_now_read_otherwise():
+    data = recording.panel()
+    assert cp.load(recording.FOLDER / "exact-el-v1.json", data).verification.agrees
+    with pytest.warns(cp.DataWarning, match=r"refit in count n_groups \(saved 125, refit 1287\)\."):
+        cp.load(recording.FOLDER / "ignored-cluster-v1.json", data)
+    months = data.assign(period=201909 + data.period + 88 * (data.period > 3))
+    with pytest.warns(cp.DataWarning, match="differs from its refit"):
+        fit = cp.load(recording.FOLDER / "packed-months-v1.json", months)
+    assert fit.verification.refit.nobs > fit.nobs
+
+
 @pytest.mark.parametrize("engine", ["python", pytest.param("r", marks=pytest.mark.r)])
 def test_the_command(current, tmp_path, capsys, engine):
     path = tmp_path / "fit.json"
