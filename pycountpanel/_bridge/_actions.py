@@ -9,7 +9,7 @@ import pandas as pd
 
 from pycountpanel import simulate
 from pycountpanel._bridge._r_words import r_names_of, shown_in_r
-from pycountpanel._errors import CountPanelError, SpecificationError, check_choice, check_count
+from pycountpanel._errors import CountPanelError, SpecificationError, check_choice
 from pycountpanel._extras import require
 from pycountpanel.inference._bootstrap import Bootstrap
 from pycountpanel.models._catalogue import MODELS
@@ -133,8 +133,6 @@ def _estimating_functions(fit: Result) -> dict[str, Any]:
 
 
 def _search(fit: Result, starts: int, seed: int) -> pd.DataFrame:
-    check_count("starts", starts, 1)
-    check_count("seed", seed)
     return fit._live.moment_model.search(replace(fit._estimates.options, start=None), starts, seed)
 
 

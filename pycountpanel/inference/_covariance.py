@@ -7,14 +7,14 @@ from pycountpanel._types import Floats
 from pycountpanel.estimators._estimate import Estimate
 
 
-def _half(estimate: Estimate, basis: Floats) -> Floats:
+def half_covariance(estimate: Estimate, basis: Floats) -> Floats:
     """H with HH' = (G'WG)^-1."""
     return basis @ left_inverse(estimate.weight_root @ estimate.moments.totals()[:, 1:] @ basis)
 
 
 def sensitivity(estimate: Estimate, basis: Floats) -> Floats:
     """(G'WG)^-1 G'W."""
-    return _half(estimate, basis) @ estimate.weight_root
+    return half_covariance(estimate, basis) @ estimate.weight_root
 
 
 def _sandwich(estimate: Estimate, basis: Floats) -> Floats:
@@ -41,7 +41,7 @@ def covariance(estimate: Estimate, basis: Floats, kind: str) -> Floats:
         exact = estimate.moments.n_moments == len(estimate.theta)
         if estimate.method == "onestep" or kind == "clustered" or exact:
             return _sandwich(estimate, basis)
-        half = _half(estimate, basis)
+        half = half_covariance(estimate, basis)
         classical = half @ half.T
         no_spare = len(estimate.weight_root) == len(estimate.theta)
         if kind == "classical" or estimate.previous is None or no_spare:

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from pycountpanel._errors import SpecificationError, check_count, listing
+from pycountpanel._errors import SpecificationError, listing
 from pycountpanel._findings import Notes
 from pycountpanel._types import Floats
 from pycountpanel.models._prepared import Prepared
@@ -108,7 +108,5 @@ class MomentModel(Model):
         `dominated` marks a minimum where a few units dominate the moments, which is no evidence
         for it. `starts` counts the starts that reached it, and `default` marks that of `fit`.
         """
-        check_count("starts", starts, 1)
-        check_count("seed", seed)
         options = FitSpec(method, "robust", cluster, None, "python", first_weight)
         return self._moments.search(options, starts, seed)

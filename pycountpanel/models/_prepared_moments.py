@@ -13,14 +13,15 @@ from pycountpanel._errors import (
     DataError,
     DataWarning,
     SpecificationError,
+    check_count,
     listing,
 )
 from pycountpanel._findings import Notes
-from pycountpanel._linalg import inverse_root, left_inverse
+from pycountpanel._linalg import inverse_root
 from pycountpanel._types import Floats
 from pycountpanel.estimators._methods import Problem, solve
 from pycountpanel.estimators._search import distinct_minima, wide_starts
-from pycountpanel.inference._covariance import covariance
+from pycountpanel.inference._covariance import covariance, half_covariance
 from pycountpanel.inference._fitted import MomentFit
 from pycountpanel.models._clusters import Clusters, read_clusters
 from pycountpanel.models._diagnostics import MOMENT_CHECKS, Check, diagnose, dominance
@@ -195,6 +196,8 @@ class PreparedMoments(Prepared):
         return replace(estimates, effective_units=units)
 
     def search(self, options: FitSpec, count: int, seed: int) -> pd.DataFrame:
+        check_count("starts", count, 1)
+        check_count("seed", seed)
         options.check_for(likelihood=False)
         problem = self.problem(options, self.recipe.starts(), self._clusters(options))
         roles = [coefficient.role for coefficient in self.recipe.parameters.coefficients]
@@ -247,10 +250,7 @@ class PreparedMoments(Prepared):
             return self._by_row(-np.linalg.solve(bread, errors), rows, bread)
         jacobian = found.weight_root @ found.moments.totals()[:, 1:]
         scores = -jacobian.T @ found.weight_root @ all_groups(found.moments)
-        half, order = (
-            self.space.basis @ left_inverse(jacobian @ self.space.basis),
-            np.argsort(fit.group_labels),
-        )
+        half, order = half_covariance(found, self.space.basis), np.argsort(fit.group_labels)
         return self._in_public(scores[:, order], pd.Index(fit.group_labels[order]), half @ half.T)
 
     def _serial_system(self) -> System:

@@ -5,7 +5,7 @@ from typing import Any
 _NONE = type(None)
 _NUMBER = (int, float, str, _NONE)  # an infinity is text, and NaN is null
 _TEXT_OR_NONE = (str, _NONE)
-_TESTS: tuple[Any, ...] = ("j", "lr", "lm", "ar1", "ar2", "rank")
+SAVED_TESTS: tuple[Any, ...] = ("j", "lr", "lm", "ar1", "ar2", "rank")
 # The key `str` stands for any key.
 _COMMON: dict[str, Any] = {
     "specification": {
@@ -26,7 +26,7 @@ _COMMON: dict[str, Any] = {
     "dropped_units": {str: int},
     "tests": {
         str: {"name": str, "null": str, "df": (int, _NONE), "reason": _TEXT_OR_NONE},
-        **dict.fromkeys(_TESTS, dict),
+        **dict.fromkeys(SAVED_TESTS, dict),
     },
     "notes": [str],
     "coefficients": [{"name": str, "role": str, "variable": str, "lag": int}],

@@ -16,13 +16,12 @@ from pycountpanel.panel._slopes import Slope
 from pycountpanel.results._advice import Review, review_of_version_one
 from pycountpanel.results._live import Live
 from pycountpanel.results._record import Coefficient, Description, Estimates
-from pycountpanel.results._shape import check_shape
+from pycountpanel.results._shape import SAVED_TESTS, check_shape
 from pycountpanel.results._version_one import recovered_slopes
 from pycountpanel.specs._fit import FitSpec
 from pycountpanel.storage._documents import check_format, number
 
 FORMAT, VERSION = "pycountpanel.result", 2
-_TESTS = ("j", "lr", "lm", "ar1", "ar2", "rank")
 _SAMPLE = ("nobs", "n_units", "n_moments", "dropped", "dropped_units")
 _SPECIFICATION = ("model", "formula", "options")
 
@@ -149,7 +148,7 @@ def to_document(source: Live | Stored, deferred: Collection[str] = ()) -> dict[s
         "units": source.tilt[1].index.tolist(),
         "probabilities": source.tilt[1].tolist(),
     }
-    tests = [*_TESTS, *["poisson"] * source.description.is_conditional]
+    tests = [*SAVED_TESTS, *["poisson"] * source.description.is_conditional]
     later = unavailable("Test", "", "it is slow, and is computed when you ask for it")
     review = Review([]) if "j" in deferred else source.review
     return {
