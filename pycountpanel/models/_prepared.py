@@ -165,7 +165,7 @@ class Prepared:
         listed = [one.column for one in request.instruments or ()]
         columns = [request.y, *request.x, *request.w, *listed]
         named = {one.name: one.values for c in columns for one in (c, c.source[0])}
-        spec, starts = spec_of(request, None) | more, self.starts(options)[0]
+        spec, starts = spec_of(request) | more, self.starts(options)[0]
         return Replication(spec, options, starts, n_groups, named, self.space.public)
 
     def request(self) -> Request:

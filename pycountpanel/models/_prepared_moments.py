@@ -20,19 +20,18 @@ from pycountpanel._findings import Notes
 from pycountpanel._linalg import inverse_root
 from pycountpanel._types import Floats
 from pycountpanel.estimators._methods import Problem, solve
-from pycountpanel.estimators._search import distinct_minima, wide_starts
 from pycountpanel.inference._covariance import covariance, half_covariance
 from pycountpanel.inference._fitted import MomentFit
 from pycountpanel.models._clusters import Clusters, read_clusters
 from pycountpanel.models._diagnostics import MOMENT_CHECKS, Check, diagnose, dominance
 from pycountpanel.models._instrument_list import note_absent_values, shortened
+from pycountpanel.models._minima import table_of_minima
 from pycountpanel.models._moment_groups import label_text, nested_moments, select_moments
 from pycountpanel.models._poisson_likelihood import PoissonFit
 from pycountpanel.models._prepared import Prepared
 from pycountpanel.models._recipe import Recipe
 from pycountpanel.models._row_scores import row_scores, table_rows
 from pycountpanel.moments._assembly import Assembled, Equation, assemble, residuals_alone
-from pycountpanel.moments._concentration import concentration
 from pycountpanel.moments._interface import Moments, all_groups
 from pycountpanel.moments._system import Evaluation, System
 from pycountpanel.rengine._request import Replication
@@ -119,12 +118,11 @@ class PreparedMoments(Prepared):
                 "model, whose residuals mix a unit's periods."
             )
         weighs = self.assembled.system.n_moments > len(self.names) and options.method != "onestep"
-        if not clusters.nest_units and (weighs or options.engine == "r"):
-            who = "the efficient weight needs" if weighs else "engine='r' needs"
+        if weighs and not clusters.nest_units:
             raise SpecificationError(
-                f"With cluster={options.cluster!r} a unit lies in more than one cluster, but "
-                f"{who} one set of clusters that nests the "
-                f"units.{' Use method=' + repr('onestep') + '.' if weighs else ''}"
+                f"With cluster={options.cluster!r} a unit lies in more than one cluster, but the "
+                "efficient weight needs one set of clusters that nests the units. Use "
+                "method='onestep'."
             )
         return clusters
 
@@ -141,12 +139,13 @@ class PreparedMoments(Prepared):
         if options.engine == "r":
             from pycountpanel.rengine._engine import fit_moments_in_r
 
-            fit, versions = fit_moments_in_r(self.request(), problem, self.assembled.units, options)
+            fit, versions = fit_moments_in_r(self.request(), self._in_r(clusters), problem, options)
         else:
             found = solve(problem, options.method)
             fit = MomentFit(problem, found, covariance(found, problem.space.basis, options.vcov))
         fit = self._equipped(fit, clusters)
-        estimates = self.estimates(fit, options)
+        cov = fit.cov if options.engine == "r" else self._covariance(fit, options, clusters)
+        estimates = self._estimates(fit, options, clusters, cov)
         remedy = BETTER_MODEL * (self.model == "CountPanel")
         checks: list[Check] = [*MOMENT_CHECKS, partial(dominance, remedy), *self.recipe.checks]
         found_notes = diagnose(estimates, fit, checks)
@@ -170,20 +169,25 @@ class PreparedMoments(Prepared):
         )
 
     def estimates(self, fit: MomentFit, options: FitSpec) -> Estimates:
-        """With the fit's own covariance, unless the options ask for one that needs the model."""
-        recipe, found, cov, n_groups = self.recipe, fit.estimate, fit.cov, fit.system.n_groups
-        if fit.only_errors:
-            clusters, rows = (
-                read_clusters(self.table, self.rows, options.cluster),
-                np.flatnonzero(self.rows),
-            )
+        clusters = self._clusters(options)
+        return self._estimates(fit, options, clusters, self._covariance(fit, options, clusters))
+
+    def _covariance(self, fit: MomentFit, options: FitSpec, clusters: Clusters | None) -> Floats:
+        """The fit's own, unless the options ask for one that needs the model."""
+        if clusters and not clusters.nest_units:
+            rows = np.flatnonzero(self.rows)
             with np.errstate(all="ignore"):
-                cov = clusters.outer_product(
-                    row_scores(recipe, self.assembled.units, fit)[:, rows], rows
-                )
-            n_groups = clusters.count
-        elif options.vcov == "ml" and not found.failure:
-            cov = PoissonFit(recipe.mean, self.rows, found.theta).inverse_information()
+                scores = row_scores(self.recipe, self.assembled.units, fit)
+                return clusters.outer_product(scores[:, rows], rows)
+        if options.vcov == "ml" and not fit.estimate.failure:
+            return PoissonFit(self.recipe.mean, self.rows, fit.estimate.theta).inverse_information()
+        return fit.cov
+
+    def _estimates(
+        self, fit: MomentFit, options: FitSpec, clusters: Clusters | None, cov: Floats
+    ) -> Estimates:
+        recipe, found = self.recipe, fit.estimate
+        n_groups = clusters.count if clusters and fit.only_errors else fit.system.n_groups
         if found.failure and recipe.remedy:
             found = replace(
                 found, failure=replace(found.failure, words=f"{found.failure}. {recipe.remedy}")
@@ -191,7 +195,6 @@ class PreparedMoments(Prepared):
         estimates = Estimates.of(
             found, recipe.parameters.coefficients, self.space, cov, options, n_groups
         )
-
         units = None if found.failure else fit.concentration.effective
         return replace(estimates, effective_units=units)
 
@@ -201,24 +204,7 @@ class PreparedMoments(Prepared):
         options.check_for(likelihood=False)
         problem = self.problem(options, self.recipe.starts(), self._clusters(options))
         roles = [coefficient.role for coefficient in self.recipe.parameters.coefficients]
-        starts, rows = wide_starts(problem, roles, problem.starts[0], count, seed), []
-        for number, (found, reached) in enumerate(distinct_minima(problem, options.method, starts)):
-            if not found.failure:
-                on = concentration(found.moments)
-                about = [found.height, (found.first or found).criterion, on.effective]
-                about += [on.dominated, reached, not number]
-                rows.append([*self.space.to_public(found.theta), *about])
-        columns = [
-            "criterion",
-            "first_step_criterion",
-            "effective_units",
-            "dominated",
-            "starts",
-            "default",
-        ]
-        table = pd.DataFrame(rows, columns=[*self.names, *columns])
-        deciding = table.iloc[:, len(self.names) + (options.method in ("twostep", "iterated"))]
-        return table.iloc[np.argsort(deciding.to_numpy(), kind="stable")].reset_index(drop=True)
+        return table_of_minima(problem, options.method, roles, count, seed)
 
     def likelihood(self, theta: Floats) -> tuple[float, int] | None:
         if not self.recipe.is_poisson:
@@ -226,19 +212,17 @@ class PreparedMoments(Prepared):
         poisson = PoissonFit(self.recipe.mean, self.rows, self.space.from_public(theta))
         return poisson.loglik(), poisson.n_parameters
 
-    def replication(self, options: FitSpec) -> Replication:
-        clusters, count = self._clusters(options), self.assembled.system.n_groups
+    def _in_r(self, clusters: Clusters | None) -> dict[str, Any]:
         if clusters is None:
-            plan = self._replication(options, count)
-            return replace(plan, row_clusters=()) if options.vcov == "ml" else plan
+            return {}
         if clusters.nest_units:
-            codes = clusters.of_units(self.table)[self.table.unit]
-            return self._replication(options, clusters.count, cluster=codes)
-        if not self.recipe.is_poisson:
-            raise SpecificationError(
-                "With instruments or feedback, R needs one set of clusters that nests the units."
-            )
-        return replace(self._replication(options, clusters.count), row_clusters=clusters.codes)
+            return {"cluster": clusters.of_units(self.table)[self.table.unit]}
+        return {"crossed": list(clusters.codes)}
+
+    def replication(self, options: FitSpec) -> Replication:
+        clusters = self._clusters(options)
+        count = clusters.count if clusters else self.assembled.system.n_groups
+        return self._replication(options, count, **self._in_r(clusters))
 
     def estimating_functions(self, theta: Floats, fit: MomentFit) -> EstimatingFunctions:
         """By row for a Poisson likelihood, and otherwise by unit or cluster."""

@@ -1,8 +1,9 @@
 """Have R build and fit a model, and dress its answer as our estimators' own."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -24,21 +25,14 @@ _FAILED = Failure("unsettled", "R's optimiser did not settle")
 
 
 def fit_moments_in_r(
-    request: Request, problem: Problem, units: Ints, options: FitSpec
+    request: Request, clusters: Mapping[str, Any], problem: Problem, options: FitSpec
 ) -> tuple[MomentFit, dict[str, str]]:
-    """`units` are the table's units in the order of the problem's."""
+    """`clusters` are the entries that they add to R's `spec`."""
     method, root, size = options.method, problem.first_weight_root, len(problem.space.names)
-    cluster = None
-    if (clusters := getattr(problem.moment_set, "clusters", None)) is not None:
-        cluster = np.full(request.table.n_units, np.nan)
-        cluster[units] = clusters
-        cluster = cluster[request.table.unit]
     cells = request.table.n_units * max(request.table.n_periods, root.shape[1])
     check_memory(10.0 * cells * size, "engine='r'", "Check a part of the units.")
-    settings = [method, "robust" if options.vcov == "ml" else options.vcov, options.first_weight]
-    r, versions = call(
-        "fit_moments", ["gmm"], spec_of(request, cluster), *settings, list(problem.starts)
-    )
+    settings = [method, options.vcov, options.first_weight, list(problem.starts)]
+    r, versions = call("fit_moments", ["gmm"], {**spec_of(request), **clusters}, *settings)
     if r["n_moments"][0] != root.shape[1]:
         raise CountPanelError(
             f"R finds {r['n_moments'][0]} independent instruments and Python {root.shape[1]}. Some "
@@ -71,7 +65,7 @@ def fit_zip_in_r(
     request: Request, clusters: Sequence[Ints], vcov: str
 ) -> tuple[LikelihoodEstimate, Floats, dict[str, str]]:
     r, versions = call(
-        "fit_zip", ["pscl", "sandwich"], spec_of(request, None) | {"clusters": list(clusters)}, vcov
+        "fit_zip", ["pscl", "sandwich"], spec_of(request) | {"clusters": list(clusters)}, vcov
     )
     cov = r["vcov"].reshape(len(r["theta"]), -1)
     failure = None if r["converged"][0] else _FAILED

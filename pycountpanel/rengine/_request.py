@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from pycountpanel._types import Floats, Ints, Mask
+from pycountpanel._types import Floats, Mask
 from pycountpanel.panel._design import Column
 from pycountpanel.panel._instruments import Instrument
 from pycountpanel.panel._screening import INTERCEPT
@@ -42,11 +42,9 @@ class Replication:
     named: dict[str, Floats]
     # See `Space.public`.
     public: Floats | None
-    # For a Poisson covariance by rows, its clusters; none for the inverse information.
-    row_clusters: Sequence[Ints] | None = None
 
 
-def spec_of(request: Request, cluster: Floats | None) -> dict[str, Any]:
+def spec_of(request: Request) -> dict[str, Any]:
     table, regressors = request.table, request.regressors
     sources: dict[str, dict[str, Any]] = {}
     for column in regressors:
@@ -77,6 +75,5 @@ def spec_of(request: Request, cluster: Floats | None) -> dict[str, Any]:
         "excluded": request.excluded,
         "weights": request.weights,
         "instruments": instruments,
-        "cluster": cluster,
         **request.settings,
     }

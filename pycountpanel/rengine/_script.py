@@ -114,11 +114,7 @@ def _steps(plan: Replication, writer: _Writer) -> list[str]:
         settings = ", ".join(map(code, (options.method, options.vcov, options.first_weight)))
         call = f"fit_moments(spec, {settings}, {code([tuple(start) for start in plan.starts])})"
     steps = [f"fit <- suppressWarnings({call})", "estimate <- fit$theta"]
-    if plan.row_clusters is None:
-        steps.append("covariance <- matrix(fit$vcov, length(estimate))")
-    else:
-        clusters = code(list(plan.row_clusters), "cluster")
-        steps.append(f"covariance <- poisson_vcov(spec, estimate, {clusters})")
+    steps.append("covariance <- matrix(fit$vcov, length(estimate))")
     if plan.public is not None:
         steps += [
             "# Powers of a column were centred for the fit. This gives the formula's coefficients.",

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from pycountpanel.results._live import Live
@@ -57,6 +58,12 @@ def side_by_side(python: Live | Stored, r: Live | Stored) -> Crosscheck:
     table["difference"] = (table["python"] - table["r"]).abs()
     size = table["python"].abs().clip(lower=1.0)
     table["tolerance"] = tolerance(python.estimates.options.method) * size
+    # Otherwise any two tiny coefficients would agree, as for a regressor in dollars.
+    errors = table["python"]["std_error"]
+    for kind in ("estimate", "std_error"):
+        table.loc[kind, "tolerance"] = np.fmin(table["tolerance"][kind], 1e-3 * errors).to_numpy()
+    # Two-way clusters can give a negative variance, and so no error in either language.
+    table = table.dropna(subset=["python", "r"], how="all")
     table["agrees"] = table["difference"] <= table["tolerance"]
     return Crosscheck(table, not (python.estimates.failure or r.estimates.failure))
 

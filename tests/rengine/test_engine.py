@@ -49,6 +49,40 @@ def test_r_agrees(model, options):
 
 
 @pytest.mark.r
+@quiet
+@pytest.mark.parametrize(
+    ("model", "options", "cluster"),
+    [
+        (cp.IVPoisson, {"feedback": 1, "weights": "share"}, "market"),
+        (cp.IVPoisson, {"errors": "multiplicative", "instruments": "x + q"}, ["town", "market"]),
+        (cp.WithinPoisson, {"weights": "share", "time_effects": True}, ["town", "market"]),
+        (cp.WithinPoisson, {"feedback": 1}, ["town", "trade"]),
+        (cp.PresampleMean, {"feedback": 1, "presample_until": 1}, "market"),
+        (cp.CountPanel, {"feedback": 1, "collapse": True}, ["town", "trade"]),
+        (cp.DynamicPoisson, {}, ["town", "trade"]),
+        (cp.ArellanoBond, {}, ["town", "trade"]),
+    ],
+)
+def test_r_agrees_on_clusters_that_cross(model, options, cluster):
+    market, share = np.random.default_rng(0).integers(1, 40, (2, len(DATA)))
+    data = DATA.assign(market=market, share=share, trade=DATA.unit // 12).sample(
+        frac=0.9, random_state=0
+    )
+    fit = model("y ~ x", data, index=INDEX, **options).fit("onestep", cluster=cluster)
+    check = fit.crosscheck()
+    assert check.agrees, check
+
+
+@pytest.mark.r
+def test_tiny_coefficients_do_not_agree_by_being_tiny():
+    data = DATA.assign(x=1e9 * DATA.x)
+    fit = qd(data).fit()
+    check = fit.crosscheck()
+    assert check.agrees, check
+    assert (check.table.xs("x", level=1)["tolerance"] < 0.01 * fit.std_errors["x"]).all()
+
+
+@pytest.mark.r
 def test_r_gives_the_usual_result_and_names_stay_data(patents, tmp_path):
     name = "x'); stop('pasted'); ('"
     data = patents.rename(columns={"rdexp": name})

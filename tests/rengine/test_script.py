@@ -23,6 +23,9 @@ FITS = {
     "two ways": lambda: cp.IVPoisson("y ~ year + I(year^2) + I(unit == 3)", DATA).fit(
         cluster=["state", "period"]
     ),
+    "moving units": lambda: cp.IVPoisson("y ~ x", DATA, index=INDEX, feedback=1).fit(
+        cluster="period"
+    ),
 }
 
 

@@ -139,16 +139,28 @@ corrected <- function(covariance, effect, method, first_covariance) {
     effect %*% first_covariance %*% t(effect)
 }
 
+first_step_weight <- function(model, first_weight, n) {
+  gram <- setting(model, paste0(first_weight, "_gram"), model$gram)
+  if (first_weight == "identity") diag(ncol(gram)) else inverse(gram / n)
+}
+
 fit_moments <- function(spec, method, vcov, first_weight, starts) {
   model <- moment_model(spec)
+  one <- first_step_weight(model, first_weight, nrow(model$moments(starts[[1]])))
+  fit <- solve_moments(model, method, vcov, one, starts)
+  if (vcov == "ml") fit$vcov <- as.vector(poisson_vcov(spec, fit$theta))
+  if (length(spec$crossed)) fit$vcov <- as.vector(crossed_vcov(spec, model, fit$theta, one))
+  fit
+}
+
+# `one` is the first step's weight.
+solve_moments <- function(model, method, vcov, one, starts) {
   n <- nrow(model$moments(starts[[1]]))
-  gram <- setting(model, paste0(first_weight, "_gram"), model$gram)
-  one <- if (first_weight == "identity") diag(ncol(gram)) else inverse(gram / n)
   first <- best_of(gmm_step, model, starts, one)
-  if (ncol(gram) == length(first$theta)) {
+  if (ncol(one) == length(first$theta)) {
     # Every method has this root, and none needs the moments' covariance to have full rank.
     return(list(
-      first = first$theta, earlier = first$theta, j = 0, ratio = 0, n_moments = ncol(gram),
+      first = first$theta, earlier = first$theta, j = 0, ratio = 0, n_moments = ncol(one),
       theta = first$theta, vcov = as.vector(sandwich_vcov(model, first$theta, one)),
       converged = first$converged
     ))

@@ -121,6 +121,7 @@ moment_model <- function(spec) {
         by_group(lapply(stepped, function(r) replace(Im(r) * 1e30, is.na(r), NA)))
       })
     },
+    main_layout = layouts[[1]],
     gram = block_diagonal(grams),
     scaled_gram = block_diagonal(Map(`*`, grams, sizes)),
     bounded = is.na(dispersion) && any(c("L2", "SL") %in% names)
