@@ -74,6 +74,25 @@ def test_r_agrees_on_clusters_that_cross(model, options, cluster):
 
 
 @pytest.mark.r
+@quiet
+@pytest.mark.parametrize(
+    ("model", "options"),
+    [
+        *[(cp.CountPanel, {"moments": m, "feedback": 1}) for m in ("qd", "excp", "sacp", "fdm")],
+        *[(cp.FixedEffectsZIP, {"moments": m}) for m in ("phi", "psi", "conditional")],
+        (cp.PresampleMean, {"presample_until": 1}),
+        *[(model, {}) for model in (cp.ArellanoBond, cp.DynamicPoisson, cp.PooledZIP)],
+        *[(model, {"feedback": 1}) for model in (cp.IVPoisson, cp.WithinPoisson)],
+    ],
+)
+def test_r_honours_the_subset_in_every_model(model, options):
+    formula, data = ("y ~ x | w", ZIP) if "ZIP" in model.__name__ else ("y ~ x", DATA)
+    data = data.assign(chosen=data.unit % 7 != data.period)
+    check = model(formula, data, index=INDEX, subset="chosen", **options).fit().crosscheck()
+    assert check.agrees, check
+
+
+@pytest.mark.r
 def test_tiny_coefficients_do_not_agree_by_being_tiny():
     data = DATA.assign(x=1e9 * DATA.x)
     fit = qd(data).fit()

@@ -15,7 +15,8 @@ moments_by_row <- function(spec, layout, theta) {
     (z - centre * (spec$moments == "within")) * (weights * or_zero(residual))[, period]
   })
   unit <- match(spec$unit, sort(unique(spec$unit)))
-  do.call(rbind, by_period)[unit + nrow(residual) * (spec$period - min(spec$period)), , drop = FALSE]
+  cell <- unit + nrow(residual) * (spec$period - min(spec$period))
+  do.call(rbind, by_period)[cell, , drop = FALSE]
 }
 
 crossed_vcov <- function(spec, model, theta, weight) {

@@ -1,6 +1,6 @@
 # The residuals, from the papers. `v` holds matrices of units by periods: y, u (y less its
 # feedback), eta and mu = exp(eta), the same a period earlier (y1, u1, mu1), and the scalar k.
-# NA marks a residual that lacks an input.
+# NA marks a residual that lacks an input. Each residual reads u, which is NA outside the subset.
 
 chamberlain <- function(v) v$u * v$mu1 / v$mu - v$u1
 exogenous <- function(v) v$u - v$u1 * v$mu / v$mu1
@@ -15,8 +15,8 @@ mean_scaled <- function(v, periods) {
 
 zip_phi <- function(v) {
   h <- tanh(-change(v$zeta) / 2)
-  (h - 1) * (v$y^2 - v$y) * v$mu1 / v$mu + (h + 1) * (v$y1^2 - v$y1) * v$mu / v$mu1 -
-    2 * h * v$y * v$y1
+  (h - 1) * (v$u^2 - v$u) * v$mu1 / v$mu + (h + 1) * (v$u1^2 - v$u1) * v$mu / v$mu1 -
+    2 * h * v$u * v$u1
 }
 
 residual_formulas <- list(
@@ -46,7 +46,7 @@ residual_formulas <- list(
   phi = zip_phi,
   psi = function(v) zip_phi(v) * v$mu1 / v$mu,
   # Ahn and Kitazawa (2014), section 2.1
-  difference = function(v) change(v$y - v$eta)
+  difference = function(v) change(v$u - v$eta)
 )
 
 # The main residual comes first.
