@@ -17,6 +17,7 @@ from pycountpanel.estimators._gmm import efficient_root
 from pycountpanel.estimators._optimiser import Space
 from pycountpanel.inference._fitted import MomentFit
 from pycountpanel.inference._hypothesis import HypothesisTest, chi_squared, unavailable
+from pycountpanel.inference._rank_scan import LARGEST_SCAN, scan
 from pycountpanel.moments._interface import Moments
 from pycountpanel.moments._system import Evaluation, Mixture
 
@@ -82,17 +83,24 @@ def strength(fit: MomentFit) -> float:
     return explained * (groups - fit.system.n_moments) / (fit.overidentification + 1)
 
 
+def _minimum_near(start: _Directions) -> float:
+    free = len(start.directions) - 1
+    space = Space([f"c{j}" for j in range(free)], np.eye(free), reach=20.0)
+    tilt = gel(start, space, "cue", [np.zeros(free)], tolerance=1e-4).tilt
+    assert tilt is not None
+    return tilt.ratio
+
+
 def rank_test(fit: MomentFit) -> HypothesisTest:
     if reason := fit.too_few_groups or fit.obstacle:
         return no_rank_test(reason)
-    free = len(fit.estimate.theta) - 1
-    space = Space([f"c{j}" for j in range(free)], np.eye(free), reach=20.0)
-    stats = []
-    for directions in _weakest_directions(fit):
-        try:
-            tilt = gel(directions, space, "cue", [np.zeros(free)], tolerance=1e-4).tilt
-        except SpecificationError:
-            return no_rank_test("it would need more memory than PYCOUNTPANEL_MAX_GB allows")
-        assert tilt is not None
-        stats.append(tilt.ratio)
-    return chi_squared(_NAME, _NULL, min(stats), fit.overidentification + 1)
+    starts, basis = _weakest_directions(fit), fit.problem.space.basis
+    try:
+        stat = min(map(_minimum_near, starts))
+    except SpecificationError:
+        return no_rank_test("it would need more memory than PYCOUNTPANEL_MAX_GB allows")
+    if len(basis) > 1 and len(basis) * fit.system.n_moments <= LARGEST_SCAN:
+        lowest, directions = scan(starts[0].base, basis)
+        if lowest < 0.999 * stat:
+            stat = min(stat, _minimum_near(_Directions(starts[0].base, directions)))
+    return chi_squared(_NAME, _NULL, stat, fit.overidentification + 1)

@@ -219,7 +219,10 @@ class Result(MaketablesMembers, RobustMembers):
         return source.test(f"ar{order}")
 
     def rank_test(self) -> HypothesisTest:
-        """Underidentification. A large p-value means that the estimates cannot be trusted."""
+        """Underidentification. A large p-value means that the estimates cannot be trusted.
+
+        The statistic is a minimum over directions, so a search that misses it overstates it.
+        """
         return self._source.test("rank")
 
     def wald_test(self, restrictions: str | Sequence[str]) -> HypothesisTest:

@@ -46,7 +46,14 @@ def test_version_2_opens_whole():
     assert loaded.verification.agrees
 
 
-@pytest.mark.parametrize("name", recording.SAVED)
+@pytest.mark.parametrize("sample", ["presample-v1.json", "exact-el-v1.json"])
+def test_a_released_rank_statistic_that_was_a_local_minimum_shows_both(sample):
+    with pytest.warns(cp.DataWarning, match=r"rank \(saved 38.6485, refit 25.66"):
+        check = cp.load(recording.FOLDER / sample, recording.panel()).verification
+    assert {name for _, name in check.table.index[~check.table["agrees"]]} == {"rank"}
+
+
+@pytest.mark.parametrize("name", sorted(set(recording.SAVED) - {"presample"}))
 def test_the_released_results_agree_with_their_refits(name):
     check = cp.load(recording.FOLDER / f"{name}-v1.json", recording.panel()).verification
     assert check.agrees, check.differences
@@ -101,7 +108,6 @@ def test_a_corrected_result_opens_and_shows_both_numbers():
 
 def test_results_open_whose_options_or_periods_are_now_read_otherwise():
     data = recording.panel()
-    assert cp.load(recording.FOLDER / "exact-el-v1.json", data).verification.agrees
     with pytest.warns(cp.DataWarning, match=r"refit in count n_groups \(saved 125, refit 1287\)\."):
         cp.load(recording.FOLDER / "ignored-cluster-v1.json", data)
     months = data.assign(period=201909 + data.period + 88 * (data.period > 3))
