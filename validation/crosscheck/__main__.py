@@ -29,13 +29,15 @@ _METHOD = """
 No case here checks these. The tests in `tests/` check them against their definitions or by
 simulation, which is weaker evidence.
 
-- The rank test, the strength of the instruments, the Lagrange-multiplier test, the difference
-  tests, the tests of equidispersion and the selection criteria.
-- M1 and M2 in the count models; they are compared for Arellano-Bond only.
-- S, K and the EL ratio with other coefficients concentrated out, and so the robust sets.
-- The bootstrap, predictions from fixed-effects models, and elasticities.
-- Offsets, weights, subsets and time effects in `FixedEffectsZIP` and `PresampleMean`; weights,
-  clusters and instrument lists in `ArellanoBond`; and a `presample` column.
+- The strength of the instruments, the effective units and `lag_sensitivity`.
+- Of a robust set, everything but the piece that holds the estimate; also `bounds`, and the sets
+  of `method="s"` and `"el"`, whose tests are compared at one value.
+- The bootstrap's intervals and p-value. Single resamples are compared.
+- Difference tests of `DynamicPoisson`'s roles, of a constant, and in the sets `sacp` and `*cn`.
+- Long-run and averaged effects, rate ratios, and all effects and predictions of the ZIP models,
+  `ArellanoBond` and models without exactly one lag of the outcome.
+- Every test after a fit whose clusters cross; its estimates and errors are compared.
+- Most combinations of options.
 
 ## How R gets its numbers
 
@@ -45,9 +47,14 @@ names of the columns and of the moment set, and round starting values. The files
 complex steps. Python starts from its own defaults. The simulated tables have a fixed seed; those
 with gaps have lost a tenth of their rows and are shuffled.
 
-Coefficients and standard errors must agree to 1e-6, or 1e-5 for EL and ET. Statistics must agree to
-the same share of their size. Wald, S and K test R's starting values. J, LR and the log-likelihood are the
-objective values, so where two optimisers disagree the case shows which did better.
+The bootstrap's cases are also told which clusters each resample draws.
+
+Coefficients must agree to 1e-6, or 1e-5 for EL and ET. So must standard errors, and those below 0.1
+more closely, in proportion. Statistics must agree to the same share of their size. The rank test,
+the tests of one coefficient and the ends of sets come from searches that Python ends early, and must
+agree to 1e-3. Wald, S and K test R's starting values, and the tests "for x" a slope of 0.5. J, LR and
+the log-likelihood are the objective values, so where two optimisers disagree the case shows which
+did better.
 
 | Convention | R's default | Here |
 | --- | --- | --- |

@@ -1,11 +1,11 @@
 # Fit the suite's cases from their long tables, in an R that has no Python.
-# Usage: Rscript run.R FOLDER CODE, where FOLDER holds cases.json and the tables, and CODE is the
-# folder of the moment functions.
+# Usage: Rscript run.R FOLDER FILE..., where FOLDER holds cases.json and the tables, and the files
+# hold the moments and the tests.
 suppressPackageStartupMessages(library(plm))
 
 arguments <- commandArgs(trailingOnly = TRUE)
 folder <- arguments[1]
-for (file in list.files(arguments[2], full.names = TRUE)) source(file)
+for (file in arguments[-1]) source(file)
 
 columns_of <- function(terms, data) {
   design <- model.matrix(reformulate(terms), data)[, -1, drop = FALSE]
@@ -14,13 +14,15 @@ columns_of <- function(terms, data) {
 
 errors <- function(found) sqrt(diag(matrix(found$vcov, length(found$theta))))
 
-with_presample_mean <- function(data, last) {
-  early <- data$period <= last
+with_presample_mean <- function(case, data) {
+  early <- data$period <= setting(case, "presample_until", -Inf)
   means <- tapply(data$y[early], data$unit[early], mean)[as.character(data$unit)]
+  if (!is.null(case[["presample"]])) means <- data[[case[["presample"]]]]
   data$log_mean <- ifelse(means > 0, log(means), 0)
   data$zero_mean <- 1 * (means == 0)
-  data$excluded <- early
-  data[!is.na(means), ]
+  dropped <- identical(case$zero_presample, "drop") & means == 0
+  data$excluded <- data$excluded | early
+  data[!is.na(means) & !dropped, ]
 }
 
 # Add the columns that a case's options stand for.
@@ -40,10 +42,11 @@ small_sample <- function(case, data) {
   if (isTRUE(case$small_sample)) sqrt(count / (count - 1)) else 1
 }
 
-# With one lag, period 2 is the base. CountPanel measures each later one from the one before.
+# The first period used is the base. Some models measure each later one from the one before.
 time_dummies <- function(case, data) {
-  steps <- !case$settings$moments %in% c("additive", "multiplicative", "within", "dynamic")
-  periods <- if (isTRUE(case$time_effects)) 3:max(data$period)
+  in_levels <- c("additive", "multiplicative", "within", "dynamic", "difference")
+  steps <- !case$settings$moments %in% in_levels
+  periods <- if (isTRUE(case$time_effects)) (setting(case, "base", 2) + 1):max(data$period)
   lapply(periods, function(t) 1 * if (steps) data$period >= t else data$period == t)
 }
 
@@ -56,18 +59,11 @@ listed_instruments <- function(data) {
   )
 }
 
-# Tests of the whole vector `null`: Wald, Stock and Wright's S, and Kleibergen's K.
-tests_at <- function(model, fit, null) {
-  g <- model$moments(null)
-  weighted <- solve(crossprod(g), colSums(g))
-  slopes <- sapply(model$slopes(null), function(slope) colSums(slope * drop(1 - g %*% weighted)))
-  score <- crossprod(slopes, weighted)
-  gap <- fit$theta - null
-  list(
-    Wald = drop(gap %*% solve(matrix(fit$vcov, length(gap)), gap)), S = sum(colSums(g) * weighted),
-    K = drop(crossprod(score, solve(crossprod(slopes, solve(crossprod(g), slopes)), score)))
-  )
+lagged_outcome <- function(data) {
+  data$y[match(paste(data$unit, data$period - 1), paste(data$unit, data$period))]
 }
+
+crosses <- function(case) length(case$cluster) == 2 || identical(case$cluster, "market")
 
 moment_spec <- function(case, data) {
   settings <- case$settings
@@ -77,12 +73,16 @@ moment_spec <- function(case, data) {
   regressors <- columns_of(case$x, data)
   dummies <- time_dummies(case, data)
   settings$timed <- length(dummies) > 0
+  w <- if (length(case[["w"]])) columns_of(case[["w"]], data)
+  lagged <- if (settings$moments == "difference") list(lagged_outcome(data))
   spec <- c(settings, list(
     unit = data$unit, period = data$period, y = data$y, excluded = data$excluded,
-    x = c(if (in_levels) list(rep(1, nrow(data))), regressors, dummies), regressors = regressors,
-    w = if (length(case[["w"]])) columns_of(case[["w"]], data), time_effects = dummies,
+    x = c(if (in_levels) list(rep(1, nrow(data))), lagged, regressors, dummies),
+    regressors = regressors, time_effects = dummies,
+    w = c(w, if (settings$moments == "conditional") dummies),
     offset = data$offset, weights = data$weight,
-    cluster = if (!is.null(case$cluster)) data[[case$cluster]],
+    cluster = if (!is.null(case$cluster) && !crosses(case)) data[[case$cluster]],
+    crossed = if (crosses(case)) as.list(data[case$cluster]),
     instruments = if (!is.null(case$instruments)) listed_instruments(data),
     outside = as.list(data[case$extra_instruments]),
     demean = c(case$demean, estimated || grepl("^(wooldridge|pr|sa)", settings$moments))[1]
@@ -94,24 +94,22 @@ moment_spec <- function(case, data) {
 }
 
 moment_case <- function(case, data) {
-  if (!is.null(case$presample_until)) {
-    data <- with_presample_mean(data, case$presample_until)
+  if (any(startsWith(names(case), "presample"))) {
+    data <- with_presample_mean(case, data)
     case$x <- c(case$x, "log_mean", if (any(data$zero_mean == 1)) "zero_mean")
   }
   spec <- moment_spec(case, data)
-  start <- c(case$start, numeric(length(spec$time_effects)))
+  size <- setting(spec, "feedback", 0) + length(spec$x) + length(spec[["w"]])
+  start <- c(case$start, numeric(max(size - length(case$start), 0)))
   fit <- function(vcov) fit_moments(spec, case$method, vcov, case$first_weight, list(start))
   robust <- fit("robust")
   same <- !case$method %in% c("twostep", "iterated")
   factor <- small_sample(case, data)
-  robust$vcov <- factor^2 * robust$vcov
-  other <- function(kind) if (same) errors(robust) else factor * errors(fit(kind))
+  other <- function(kind) factor * errors(if (same) robust else fit(kind))
   list(
-    estimate = robust$theta, robust = errors(robust), classical = other("classical"),
+    estimate = robust$theta, robust = factor * errors(robust), classical = other("classical"),
     clustered = other("clustered"), converged = robust$converged,
-    statistics = c(
-      list(J = robust$j, LR = robust$ratio), tests_at(moment_model(spec), robust, start)
-    )
+    statistics = if (!crosses(case)) after_the_fit(case, spec, robust, start, factor)
   )
 }
 

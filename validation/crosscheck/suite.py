@@ -15,9 +15,11 @@ import pycountpanel
 from pycountpanel._errors import silenced
 from pycountpanel.results._crosscheck import tolerance
 from validation.crosscheck.cases import Case, table
+from validation.crosscheck.statistics import SEARCHED, statistics_of
 
 R_CODE = Path(pycountpanel.__file__).parent / "rengine" / "r"
 _VARIANCES = ("robust", "classical", "clustered", "ml")
+_SEARCHED = 1e-3
 
 
 def fit_in_r(cases: Sequence[Case]) -> list[dict[str, Any]]:
@@ -29,18 +31,15 @@ def fit_in_r(cases: Sequence[Case]) -> list[dict[str, Any]]:
         (folder / "cases.json").write_text(
             json.dumps([c.r | {"table": files[c.data], "label": c.name} for c in cases])
         )
-        subprocess.run(["Rscript", Path(__file__).with_name("run.R"), folder, R_CODE], check=True)
+        sources = [*R_CODE.glob("*.R"), Path(__file__).with_name("inference.R")]
+        subprocess.run(["Rscript", Path(__file__).with_name("run.R"), folder, *sources], check=True)
         return list(json.loads((folder / "results.json").read_text()))
 
 
-def _statistics(fit: pycountpanel.Result, case: Case) -> dict[str, float]:
-    tests = {"J": fit.j_test(), "LR": fit.lr_test(), "M1": fit.ar_test(1), "M2": fit.ar_test(2)}
-    if "start" in case.r:
-        null = [*case.r["start"], *[0.0] * len(fit.params)][: len(fit.params)]
-        wald = fit.wald_test([f"{name} = {value}" for name, value in zip(fit.params.index, null)])
-        tests |= {"Wald": wald, "S": fit.s_test(null), "K": fit.k_test(null)}
-    found = {name: test.stat for name, test in tests.items() if not test.reason}
-    return found | ({} if fit.loglik is None else {"log-likelihood": fit.loglik})
+def _allowed(name: str, value: float, usual: float, is_statistic: bool) -> float:
+    if "s.e." in name:
+        return usual * min(1.0, 10 * value)
+    return (_SEARCHED if name in SEARCHED else usual) * (max(abs(value), 1) if is_statistic else 1)
 
 
 def compare(case: Case, r: dict[str, Any]) -> pd.DataFrame:
@@ -49,20 +48,20 @@ def compare(case: Case, r: dict[str, Any]) -> pd.DataFrame:
         fit = case.fit("robust")
         ours = {"estimate": fit.params}
         ours |= {kind: case.fit(kind).std_errors for kind in _VARIANCES if r.get(kind)}
-        statistics = _statistics(fit, case)
+        of_fit, in_r = statistics_of(fit, case), r.get("statistics", {})
+        statistics = {name: of_fit[name]() for name, value in in_r.items() if value}
     rows = [("converged", float(fit.converged), float(r.get("converged", [False])[0]))]
     for key in (key for key in ours if key in r):
         theirs, kind = np.array(r[key], dtype=float), key + " s.e." * (key != "estimate")
         theirs = theirs if len(theirs) == len(ours[key]) else np.full(len(ours[key]), np.nan)
         rows += [(f"{kind}: {n}", v, t) for (n, v), t in zip(ours[key].items(), theirs)]
-    for name, value in r.get("statistics", {}).items():
-        if name in statistics and value:
-            rows.append((name, statistics[name], math.nan if value[0] is None else value[0]))
+    for name, value in statistics.items():
+        rows.append((name, value, math.nan if in_r[name][0] is None else in_r[name][0]))
     result = pd.DataFrame(rows, columns=["quantity", "python", "r"])
     result["difference"] = (result["python"] - result["r"]).abs()
-    # Coefficients and errors must agree absolutely; a statistic, in proportion to its size.
-    size = result["python"].abs().clip(lower=1.0).where(result["quantity"].isin(statistics), 1.0)
-    result["tolerance"] = tolerance(case.method) * size
+    result["tolerance"] = [
+        _allowed(name, value, tolerance(case.method), name in statistics) for name, value, _ in rows
+    ]
     result["passed"] = (result["difference"] <= result["tolerance"]) & fit.converged
     about = {"case": case.name, "data": case.data, "peer": case.r["fitter"]}
     return result.assign(**about, error=r.get("error", [""])[0])
