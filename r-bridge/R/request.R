@@ -54,13 +54,18 @@ chosen_rows <- function(subset, data) {
 }
 
 # An argument may be an expression in the data, a one-sided formula, or a column's name.
-as_expression <- function(written, data, env) {
+# An expression is replaced by its value, so that one such as sample() runs once. An offset stays
+# as written, because predict() evaluates it on new rows.
+as_expression <- function(written, name, data, env) {
   value <- if (!is.null(written)) evaluate(written, unclass(data), env)
   if (is_formula(value)) {
     return(value[[length(value)]])
   }
   is_column <- is.character(value) && length(value) == 1 && value %in% names(data)
-  if (is_column) as.name(value) else if (!is.null(value)) written
+  if (is_column) {
+    return(as.name(value))
+  }
+  if (is.null(value) || (is.call(written) && name != "offset")) value else written
 }
 
 # A pooled model without lags does not need a pdata.frame's index, which would cluster its errors.
@@ -127,7 +132,9 @@ row_options <- function(arguments, scope) {
 
 model_request <- function(model, arguments, env) {
   if (!is.data.frame(arguments$data)) abort("`data` must be a data frame.", "DataError")
-  arguments[in_data] <- lapply(arguments[in_data], as_expression, arguments$data, env)
+  arguments[in_data] <- Map(
+    as_expression, arguments[in_data], in_data, MoreArgs = list(arguments$data, env)
+  )
   if (is.null(arguments$index)) arguments$index <- own_index(arguments, model)
   if (is.call(arguments$formula) || identical(arguments$names, "R")) {
     arguments$formula <- stats::as.formula(arguments$formula, env)

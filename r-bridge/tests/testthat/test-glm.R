@@ -74,6 +74,20 @@ for (formula in c(y ~ g + x | flag, y ~ s * x | cut(z, 2), y ~ splines::ns(z, 2)
   })
 }
 
+test_that("a random subset or weight is drawn once, as in glm", {
+  needs_python()
+  d <- varied()
+  set.seed(1)
+  fit <- iv_poisson(y ~ x, d, subset = sample(nrow(d), 200), names = "R")
+  set.seed(1)
+  expect_equal(coef(fit), coef(glm(y ~ x, poisson, d, subset = sample(nrow(d), 200))),
+               tolerance = 1e-6)
+  set.seed(1)
+  fit <- iv_poisson(y ~ x, d, weights = rexp(nrow(d)), names = "R")
+  set.seed(1)
+  expect_equal(coef(fit), coef(glm(y ~ x, poisson, d, weights = rexp(nrow(d)))), tolerance = 1e-6)
+})
+
 test_that("subset, weights, offset and the dot are those of glm", {
   needs_python()
   d <- varied()[c("y", "x", "z", "g", "k")]
