@@ -15,7 +15,7 @@ validation:
   omitted_files: warn
 nav:
   - Overview: index.md
-  - Getting started: [choosing.md, example-patents.md, example-zip.md, translation.md]
+  - Getting started: [choosing.md, example-patents.md, example-zip.md, translation.md, terms.md]
   - Models: [dynamic-poisson.md, zero-inflated.md, models.md, formulas.md, methods.md]
   - After the fit: [inference.md, results.md]
   - Other ways in: [r.md, command-line.md, expend.md, monte-carlo.md]
