@@ -4,9 +4,13 @@ import pytest
 
 from pycountpanel.moments import _dispersion, _sets
 from validation.crosscheck import suite
-from validation.crosscheck.cases import CASES
+from validation.crosscheck.suite import CASES
 
 pytestmark = pytest.mark.r
+
+
+def test_no_two_cases_share_a_row_of_the_report():
+    assert len({(case.name, case.data) for case in CASES}) == len(CASES)
 
 
 def test_one_case_of_each_fitter_passes():

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import pandas as pd
 
-from validation.crosscheck.cases import CASES, table
-from validation.crosscheck.suite import run
+from validation.crosscheck.suite import CASES, run
+from validation.crosscheck.tables import table
 from validation.reporting import (
     REPORTS,
     RUNS,

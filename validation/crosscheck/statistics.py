@@ -5,7 +5,8 @@ from collections.abc import Callable
 from functools import cache
 
 import pycountpanel as cp
-from validation.crosscheck.cases import SEED, Case
+from validation.crosscheck.case import Case
+from validation.crosscheck.tables import SEED
 
 # These come from searches that Python ends early, since a p-value needs few digits.
 SEARCHED = (

@@ -14,9 +14,13 @@ import pandas as pd
 import pycountpanel
 from pycountpanel._errors import silenced
 from pycountpanel.results._crosscheck import tolerance
-from validation.crosscheck.cases import Case, table
+from validation.crosscheck.case import Case
+from validation.crosscheck.models import MODEL_CASES
+from validation.crosscheck.options import OPTION_CASES
 from validation.crosscheck.statistics import SEARCHED, statistics_of
+from validation.crosscheck.tables import table
 
+CASES = [*MODEL_CASES, *OPTION_CASES]
 R_CODE = Path(pycountpanel.__file__).parent / "rengine" / "r"
 _VARIANCES = ("robust", "classical", "clustered", "ml")
 _SEARCHED = 1e-3
