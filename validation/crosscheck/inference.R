@@ -27,10 +27,7 @@ overidentification <- function(s) {
   found$HQIC <- s$fit$j - 2.1 * s$df * log(log(nrow(g)))
   if (s$is_gel) {
     g <- g %*% t(chol(s$weight))
-    lambda <- gmm::getLamb(g, numeric(ncol(g)), toupper(s$case$method),
-      method = if (s$case$method == "el") "Wu" else "nlminb",
-      tol_lam = 1e-11, control = list(rel.tol = 1e-14)
-    )$lambda
+    lambda <- gel_multipliers(g, s$case$method)$lambda
     found <- c(found, LR = s$fit$ratio, LM = sum((g %*% lambda)^2))
   }
   found
@@ -48,12 +45,10 @@ extra_moment <- function(s, sums, slope) {
 serial_parts <- function(spec) {
   if (spec$moments == "dynamic") {
     d <- dynamic_data(spec)
-    from_mean <- function(m) m - mean(m[d$usable])
+    ratio <- dynamic_ratio(d)
     cells <- cbind(row(d$y)[d$usable], d$period[d$usable] - min(d$period, na.rm = TRUE) + 1)
     residual <- function(theta) {
-      u <- d$y - linear_index(d$lags, theta[seq_along(d$lags)], 0)
-      slopes <- theta[length(d$lags) + seq_along(d$x)]
-      r <- u / exp(linear_index(lapply(d$x, from_mean), slopes, from_mean(d$offset)))
+      r <- ratio(theta)
       change(replace(matrix(NA, nrow(r), max(cells[, 2])), cells, r[d$usable]))
     }
     weights <- rowMeans(d$weights, na.rm = TRUE)
@@ -75,14 +70,11 @@ serial_parts <- function(spec) {
 
 serial_tests <- function(s) {
   parts <- serial_parts(s$spec)
-  theta <- s$fit$theta
-  r <- parts$residual(theta)
+  r <- parts$residual(s$fit$theta)
+  slopes <- complex_slopes(parts$residual, s$fit$theta)
   lapply(c(M1 = 1, M2 = 2), function(order) {
     earlier <- back(r, order) * parts$weights
-    slope <- vapply(seq_along(theta), function(j) {
-      stepped <- parts$residual(theta + 1e-30i * (seq_along(theta) == j))
-      sum((Im(stepped) * 1e30 * earlier)[!is.na(r)], na.rm = TRUE)
-    }, 0)
+    slope <- vapply(slopes, function(one) sum((one * earlier)[!is.na(r)], na.rm = TRUE), 0)
     sums <- rowsum(rowSums(r * earlier, na.rm = TRUE)[parts$used], parts$group[parts$used])
     if (any(sums != 0)) extra_moment(s, drop(sums), slope)
   })

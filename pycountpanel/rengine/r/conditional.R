@@ -41,11 +41,7 @@ conditional_model <- function(spec) {
   }
   list(
     moments = function(theta) Re(moments(theta)),
-    slopes = function(theta) {
-      lapply(seq_along(theta), function(j) {
-        Im(moments(theta + 1e-30i * (seq_along(theta) == j))) * 1e30
-      })
-    },
+    slopes = function(theta) complex_slopes(moments, theta),
     gram = block_diagonal(list(crossprod(dx * n), crossprod(dw))),
     bounded = FALSE
   )

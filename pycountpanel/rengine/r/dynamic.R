@@ -158,6 +158,16 @@ dynamic_instruments <- function(spec, d, rows, later_mean) {
   list(f = or_zero(vapply(columns, `[`, numeric(sum(rows)), rows)), variance = variance[rows])
 }
 
+# A function that gives the count, less its feedback, over the exponential of its index.
+dynamic_ratio <- function(d) {
+  from_mean <- function(m) m - mean(m[d$usable])
+  x <- lapply(d$x, from_mean)
+  function(theta) {
+    u <- d$y - linear_index(d$lags, theta[seq_along(d$lags)], 0)
+    u / exp(linear_index(x, theta[length(d$lags) + seq_along(x)], from_mean(d$offset)))
+  }
+}
+
 dynamic_model <- function(spec) {
   d <- dynamic_data(spec)
   n_later <- later_sums(1 * d$usable)
@@ -167,21 +177,15 @@ dynamic_model <- function(spec) {
   factored <- qr(made$f / sqrt(made$variance), tol = 1e-7)
   f <- made$f[, sort(factored$pivot[seq_len(factored$rank)]), drop = FALSE]
   group <- if (is.null(d$cluster)) row(rows)[rows] else d$cluster[row(rows)[rows]]
-  from_mean <- function(m) m - mean(m[d$usable])
-  x <- lapply(d$x, from_mean)
+  ratio <- dynamic_ratio(d)
   residual <- function(theta) {
-    u <- d$y - linear_index(d$lags, theta[seq_along(d$lags)], 0)
-    r <- u / exp(linear_index(x, theta[length(d$lags) + seq_along(x)], from_mean(d$offset)))
+    r <- ratio(theta)
     (r - later_mean(r))[rows]
   }
   by_group <- function(values) rowsum(f * values * d$weights[rows] / made$variance, group)
   list(
     moments = function(theta) by_group(residual(theta)),
-    slopes = function(theta) {
-      lapply(seq_along(theta), function(j) {
-        by_group(Im(residual(theta + 1e-30i * (seq_along(theta) == j))) * 1e30)
-      })
-    },
+    slopes = function(theta) lapply(complex_slopes(residual, theta), by_group),
     gram = crossprod(f * sqrt(d$weights[rows] / made$variance)),
     bounded = FALSE
   )

@@ -81,6 +81,15 @@ polished <- function(criterion, at) {
   if (isTRUE(max(abs(step)) < 1e-3)) at - step else at
 }
 
+gel_solver <- function(method) if (method == "el") "Wu" else "nlminb"
+
+# The Lagrange multipliers of the moments `g`, and the criterion that they give.
+gel_multipliers <- function(g, method) {
+  gmm::getLamb(g, numeric(ncol(g)), toupper(method),
+    tol_lam = 1e-11, method = gel_solver(method), control = list(rel.tol = 1e-14)
+  )
+}
+
 gel_step <- function(model, start, method) {
   refine(model, start, function(theta, free) {
     n <- nrow(model$moments(theta))
@@ -89,17 +98,12 @@ gel_step <- function(model, start, method) {
     # These estimators ignore linear transformations of the moments, and their solver likes this.
     whiten <- t(chol(weight))
     moments <- function(step, x) model$moments(theta + drop(basis %*% step)) %*% whiten
-    solver <- if (method == "el") "Wu" else "nlminb"
     fit <- gmm::gel(moments, matrix(0, n),
-      tet0 = numeric(sum(free)), type = toupper(method), optlam = solver, tol_lam = 1e-11,
-      Lambdacontrol = list(rel.tol = 1e-14), onlyCoefficients = TRUE, method = "BFGS",
-      control = c(tight, list(fnscale = 1 / n, ndeps = rep(1e-4, sum(free))))
+      tet0 = numeric(sum(free)), type = toupper(method), optlam = gel_solver(method),
+      tol_lam = 1e-11, Lambdacontrol = list(rel.tol = 1e-14), onlyCoefficients = TRUE,
+      method = "BFGS", control = c(tight, list(fnscale = 1 / n, ndeps = rep(1e-4, sum(free))))
     )
-    criterion <- function(step) {
-      n * gmm::getLamb(moments(step), numeric(ncol(whiten)), toupper(method),
-        tol_lam = 1e-11, method = solver, control = list(rel.tol = 1e-14)
-      )$obj
-    }
+    criterion <- function(step) n * gel_multipliers(moments(step), method)$obj
     moved <- drop(basis %*% fit$coefficients)
     list(
       theta = theta + drop(basis %*% polished(criterion, unname(fit$coefficients))),

@@ -24,3 +24,8 @@ or_zero <- function(wide) replace(wide, is.na(wide), 0)
 linear_index <- function(columns, coefficients, offset) {
   Reduce(`+`, Map(`*`, columns, coefficients), offset)
 }
+
+# The derivative of `f` by each coefficient, from complex steps.
+complex_slopes <- function(f, theta) {
+  lapply(seq_along(theta), function(j) Im(f(theta + 1e-30i * (seq_along(theta) == j))) * 1e30)
+}
