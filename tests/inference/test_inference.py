@@ -1,6 +1,5 @@
 import numpy as np
 import pytest
-import rdatasets
 from scipy import optimize, stats
 
 import pycountpanel as cp
@@ -88,20 +87,26 @@ def test_the_weak_instrument_note():
     assert "look weak" not in qd(cp.simulate.Feedback(10_000).draw(0)).fit().summary()
 
 
-def visits_by_phi(_):
-    visits = rdatasets.data("COUNT", "rwm5yr")
+@pytest.fixture
+def tidy_qd(panel):
+    return qd(panel)
+
+
+@pytest.fixture
+def visits_by_phi(visits):
     return cp.FixedEffectsZIP("docvis ~ outwork | kids", visits, index=("id", "year"))
 
 
-def skewed_qd(_):
+@pytest.fixture
+def skewed_qd():
     return qd(cp.simulate.Skewed(300, beta_w=-0.3).draw(3), "y ~ x + w")
 
 
 # In the last two, the lowest minimum is far from the Jacobian's weakest directions.
 @quiet
-@pytest.mark.parametrize("build", [qd, visits_by_phi, skewed_qd])
-def test_rank_statistic_is_the_minimum_over_directions(panel, build):
-    model = build(panel)
+@pytest.mark.parametrize("name", ["tidy_qd", "visits_by_phi", "skewed_qd"])
+def test_rank_statistic_is_the_minimum_over_directions(request, name):
+    model = request.getfixturevalue(name)
     fit = model.fit()
     theta, size = fit.params.to_numpy(), len(fit.params)
     steps = 1e-6 * np.eye(size)

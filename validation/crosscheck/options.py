@@ -33,7 +33,6 @@ def _further_checks(moments: str, options: dict[str, Any]) -> dict[str, Any]:
 
 
 def _moment_options() -> list[Case]:
-    listed = _LISTED
     each: list[dict[str, Any]] = [
         {"offset": True},
         {"cluster": "state"},
@@ -45,15 +44,15 @@ def _moment_options() -> list[Case]:
         ("CountPanel", "qd", {"time_effects": True}),
         ("CountPanel", "qd", {"burn_in": 2}),
         ("CountPanel", "qd", {"first_weight": "identity"}),
-        ("CountPanel", "qd", {"instruments": listed}),
+        ("CountPanel", "qd", {"instruments": _LISTED}),
         ("CountPanel", "qd", {"cluster": "state", "small_sample": True, "method": "cue"}),
         ("CountPanel", "ex", {"first_weight": "scaled"}),
         ("CountPanel", "wooldridge", {"demean": False, "offset": True}),
         ("CountPanel", "fdm", {"offset": True, "time_effects": True, **_BOTH}),
         ("IVPoisson", "multiplicative", {"errors": "multiplicative", "offset": True}),
-        ("IVPoisson", "multiplicative", {"errors": "multiplicative", "instruments": listed}),
+        ("IVPoisson", "multiplicative", {"errors": "multiplicative", "instruments": _LISTED}),
         ("IVPoisson", "additive", {"time_effects": True, "weights": "row_weight"}),
-        ("WithinPoisson", "within", {"instruments": listed, "offset": True, "cluster": "state"}),
+        ("WithinPoisson", "within", {"instruments": _LISTED, "offset": True, "cluster": "state"}),
         ("CountPanel", "qd", {"cluster": ["state", "trade"], "method": "onestep"}),
         ("CountPanel", "sa", {"offset": True, "weights": "unit_weight"}),
         ("IVPoisson", "additive", {"cluster": ["state", "market"]}),

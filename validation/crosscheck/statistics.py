@@ -30,8 +30,12 @@ def statistics_of(fit: cp.Result, case: Case) -> dict[str, Callable[[], float]]:
         pieces = fit.robust_conf_set("x", progress=False)
         return next(one for one in pieces if one[0] < fit.params["x"] < one[1])
 
+    @cache
+    def draws() -> list[float]:
+        return list(fit.bootstrap(resamples, seed=SEED, progress=False).draws["x"])
+
     def draw(number: int) -> Callable[[], float]:
-        return lambda: fit.bootstrap(resamples, seed=SEED, progress=False).draws["x"][number]
+        return lambda: draws()[number]
 
     def short_run(column: str) -> float:
         return float(fit.elasticities().loc[(case.r["x"][0], "short run"), column])

@@ -23,7 +23,7 @@ from validation.crosscheck.tables import table
 CASES = [*MODEL_CASES, *OPTION_CASES]
 R_CODE = Path(pycountpanel.__file__).parent / "rengine" / "r"
 _VARIANCES = ("robust", "classical", "clustered", "ml")
-_SEARCHED = 1e-3
+_SEARCH_TOLERANCE = 1e-3
 
 
 def fit_in_r(cases: Sequence[Case]) -> list[dict[str, Any]]:
@@ -43,7 +43,8 @@ def fit_in_r(cases: Sequence[Case]) -> list[dict[str, Any]]:
 def _allowed(name: str, value: float, usual: float, is_statistic: bool) -> float:
     if "s.e." in name:
         return usual * min(1.0, 10 * value)
-    return (_SEARCHED if name in SEARCHED else usual) * (max(abs(value), 1) if is_statistic else 1)
+    size = max(abs(value), 1) if is_statistic else 1
+    return size * (_SEARCH_TOLERANCE if name in SEARCHED else usual)
 
 
 def compare(case: Case, r: dict[str, Any]) -> pd.DataFrame:
