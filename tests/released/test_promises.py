@@ -18,8 +18,12 @@ def recorded(name):
 
 
 def test_every_released_call_is_still_valid():
+    assert_still_valid(recorded("signatures"))
+
+
+def assert_still_valid(signatures):
     now = recording.signatures()
-    for name, parameters in recorded("signatures").items():
+    for name, parameters in signatures.items():
         assert name in now
         if parameters is not None:
             assert [p for p in now[name] if p in parameters] == parameters, name

@@ -63,3 +63,13 @@ test_that("a fit that release 0.1.0 stored with saveRDS still works", {
   rows <- data.frame(Filter(Negate(is.null), fit$data$columns))
   expect_equal(unname(predict(fit, rows)), unname(fitted(fit)))
 })
+
+test_that("a fit that release 0.2.0 stored with saveRDS still works", {
+  fit <- readRDS(test_path("fit-0.2.0.rds"))
+  expect_equal(coef(fit)[["g[T.a]"]], 0.05045279886, tolerance = 1e-8)
+  expect_equal(sqrt(vcov(fit)[["x", "x"]]), 0.06279506105, tolerance = 1e-8)
+  expect_output(print(summary(fit)), "outside the subset")
+  expect_equal(sum(fitted(fit), na.rm = TRUE), 1047)
+  needs_python()
+  expect_equal(expect_silent(k_test(fit, c(x = 0.5)))$stat, 2.610395996, tolerance = 1e-5)
+})

@@ -1,0 +1,40 @@
+"""Programs written for release 0.2 keep working, and the results that it saved still open."""
+
+import json
+
+import numpy as np
+import pytest
+
+import pycountpanel as cp
+from tests.helpers import quiet
+from tests.released import recording_0_2 as recording
+from tests.released.test_promises import assert_still_valid
+
+pytestmark = quiet
+
+
+def recorded(name):
+    return json.loads((recording.FOLDER / f"{name}.json").read_text())
+
+
+def test_every_released_call_is_still_valid():
+    assert_still_valid(recorded("signatures"))
+
+
+@pytest.mark.parametrize("name", recording.MODELS)
+def test_every_model_and_method_keeps_its_numbers(name):
+    model = recording.build(name, recording.panel())
+    for options, then in zip(recording.fit_options(name), recorded("answers")[name], strict=True):
+        now = recording.answers(model.fit(**options))
+        numbers = [np.array(one.pop("numbers", []), dtype=float) for one in (now, then)]
+        assert now == then, options
+        np.testing.assert_allclose(*numbers, rtol=1e-5, atol=1e-6, err_msg=str(options))
+
+
+@pytest.mark.parametrize("name", recording.SAVED)
+def test_a_saved_result_opens_whole_and_verifies(name):
+    path = recording.FOLDER / f"{name}-v2.json"
+    assert json.loads(cp.load(path).to_json()) == recorded(f"{name}-v2")
+    assert "Formula" in cp.load(path).summary()
+    check = cp.load(path, recording.panel()).verification
+    assert check.agrees, check.differences
