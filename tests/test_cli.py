@@ -10,7 +10,7 @@ import pytest
 
 import pycountpanel as cp
 from pycountpanel import cli
-from pycountpanel.cli._arguments import FLAGS
+from pycountpanel.interfaces.command._arguments import FLAGS
 from pycountpanel.models._catalogue import MODELS
 from pycountpanel.specs._models import MODEL_SPECS
 from pycountpanel.specs._option import options_of

@@ -6,7 +6,7 @@ import numpy as np
 
 from pycountpanel._findings import Failure
 from pycountpanel._types import Floats
-from pycountpanel.moments._interface import Moments
+from pycountpanel.moments._moment_set import Moments
 
 
 @dataclass(frozen=True)

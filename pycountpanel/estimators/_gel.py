@@ -12,12 +12,12 @@ import numpy as np
 
 from pycountpanel._findings import Failure
 from pycountpanel._linalg import inverse_root
+from pycountpanel._size_limits import check_memory
 from pycountpanel._types import Floats
 from pycountpanel.estimators._estimate import Estimate, Tilt
 from pycountpanel.estimators._gmm import efficient_root
 from pycountpanel.estimators._optimiser import TOLERANCE, Point, Space, minimise_from_each
-from pycountpanel.moments._interface import MomentSet, Stack
-from pycountpanel.panel._limits import check_memory
+from pycountpanel.moments._moment_set import MomentSet, Stack
 
 # v -> (sum of rho, -rho', -rho'')
 _Rho = Callable[[Floats], tuple[float, Floats, Floats]]

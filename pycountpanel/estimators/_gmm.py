@@ -10,7 +10,7 @@ from pycountpanel._linalg import inverse_root, left_inverse
 from pycountpanel._types import Floats
 from pycountpanel.estimators._estimate import Estimate
 from pycountpanel.estimators._optimiser import Point, Space, minimise_from_each
-from pycountpanel.moments._interface import Moments, MomentSet, outer_product
+from pycountpanel.moments._moment_set import Moments, MomentSet, outer_product
 
 _MAX_ROUNDS = 500
 # One over a standard error, in units of the linear index, that only rounding can produce.

@@ -13,7 +13,7 @@ from pycountpanel.estimators._gel import gel
 from pycountpanel.estimators._gmm import iterated, reweighted, weighted_gmm
 from pycountpanel.estimators._optimiser import Space
 from pycountpanel.moments._concentration import concentration
-from pycountpanel.moments._interface import MomentSet
+from pycountpanel.moments._moment_set import MomentSet
 
 _LARGE_SAMPLE = 5000
 # One over a standard error, in units of the linear index.

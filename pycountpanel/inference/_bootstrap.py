@@ -23,8 +23,8 @@ from pycountpanel.estimators._estimate import Estimate
 from pycountpanel.estimators._methods import Problem, solve
 from pycountpanel.estimators._optimiser import Space
 from pycountpanel.inference._covariance import covariance
-from pycountpanel.inference._fitted import MomentFit
-from pycountpanel.moments._interface import Contributions, Moments, MomentSet
+from pycountpanel.inference._moment_fit import MomentFit
+from pycountpanel.moments._moment_set import Contributions, Moments, MomentSet
 
 _BATCH = 25
 

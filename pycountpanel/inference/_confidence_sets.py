@@ -9,8 +9,8 @@ from itertools import pairwise
 import numpy as np
 
 from pycountpanel._errors import CountPanelError
-from pycountpanel.inference._fitted import MomentFit
 from pycountpanel.inference._hypothesis import HypothesisTest
+from pycountpanel.inference._moment_fit import MomentFit
 from pycountpanel.inference._robust import K_SHARE, Bounds, Profile, RobustTests
 
 METHODS = ("k", "s", "el")

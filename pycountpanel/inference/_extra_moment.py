@@ -4,8 +4,8 @@ import math
 
 from pycountpanel._types import Floats
 from pycountpanel.inference._covariance import sensitivity
-from pycountpanel.inference._fitted import MomentFit
 from pycountpanel.inference._hypothesis import HypothesisTest, normal, unavailable
+from pycountpanel.inference._moment_fit import MomentFit
 
 
 def extra_moment_test(

@@ -8,10 +8,10 @@ import numpy as np
 from pycountpanel._linalg import inverse_root
 from pycountpanel._types import Mask
 from pycountpanel.estimators._gmm import weighted_gmm
-from pycountpanel.inference._fitted import MomentFit
 from pycountpanel.inference._hypothesis import HypothesisTest, chi_squared, unavailable
-from pycountpanel.moments._interface import outer_product
-from pycountpanel.moments._sets import FURTHER
+from pycountpanel.inference._moment_fit import MomentFit
+from pycountpanel.moments._moment_set import outer_product
+from pycountpanel.moments._named_sets import FURTHER
 
 _NULL = "all moment conditions hold"
 _OVER_REJECTS = "In our simulations {} this test rejected a true null far too often."

@@ -15,10 +15,10 @@ from pycountpanel._types import Floats
 from pycountpanel.estimators._gel import gel
 from pycountpanel.estimators._gmm import efficient_root
 from pycountpanel.estimators._optimiser import Space
-from pycountpanel.inference._fitted import MomentFit
 from pycountpanel.inference._hypothesis import HypothesisTest, chi_squared, unavailable
+from pycountpanel.inference._moment_fit import MomentFit
 from pycountpanel.inference._rank_scan import LARGEST_SCAN, scan
-from pycountpanel.moments._interface import Moments
+from pycountpanel.moments._moment_set import Moments
 from pycountpanel.moments._system import Evaluation, Mixture
 
 _NAME, _NULL = "Underidentification", "the moments do not identify every coefficient"

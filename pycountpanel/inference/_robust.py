@@ -13,8 +13,8 @@ from pycountpanel.estimators._estimate import Estimate
 from pycountpanel.estimators._gel import gel
 from pycountpanel.estimators._optimiser import Point, Space
 from pycountpanel.inference._covariance import covariance
-from pycountpanel.inference._fitted import MomentFit
 from pycountpanel.inference._hypothesis import HypothesisTest, chi_squared, unavailable
+from pycountpanel.inference._moment_fit import MomentFit
 from pycountpanel.moments._concentration import concentration
 
 # K's share of the level when it is paired with the rest of S (Kleibergen 2005).

@@ -3,8 +3,8 @@
 import numpy as np
 
 from pycountpanel.inference._extra_moment import extra_moment_test
-from pycountpanel.inference._fitted import MomentFit
 from pycountpanel.inference._hypothesis import HypothesisTest, unavailable
+from pycountpanel.inference._moment_fit import MomentFit
 from pycountpanel.moments._system import Evaluation
 
 

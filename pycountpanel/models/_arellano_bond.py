@@ -7,6 +7,9 @@ from typing import Any
 import numpy as np
 
 from pycountpanel._findings import Notes
+from pycountpanel.design._columns import Column
+from pycountpanel.design._instruments import Instrument, difference, warn_if_too_recent
+from pycountpanel.design._screening import Variation
 from pycountpanel.models._instrument_list import layout_in_r, listed_instruments, period_constants
 from pycountpanel.models._linear_part import LinearPart
 from pycountpanel.models._means import LinearMean
@@ -16,10 +19,7 @@ from pycountpanel.models._recipe import DIFFERENCED, Recipe, parameters_of
 from pycountpanel.models._sample import select_rows
 from pycountpanel.models._starts import zeros
 from pycountpanel.moments._inputs import Inputs, LinearInput
-from pycountpanel.moments._levels import first_difference
-from pycountpanel.panel._design import Column
-from pycountpanel.panel._instruments import Instrument, difference, warn_if_too_recent
-from pycountpanel.panel._screening import Variation
+from pycountpanel.moments._level_residuals import first_difference
 from pycountpanel.results._record import Coefficient
 from pycountpanel.specs._models import Keys, SequentialSpec
 

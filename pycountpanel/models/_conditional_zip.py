@@ -9,11 +9,13 @@ import numpy as np
 from pycountpanel._errors import AssumptionWarning, ConvergenceWarning, DataError, DataWarning
 from pycountpanel._findings import Note, Notes
 from pycountpanel._types import Floats, Mask
+from pycountpanel.design._instruments import Instrument, difference
+from pycountpanel.design._screening import Variation
 from pycountpanel.estimators._ml import LikelihoodEstimate, maximise
 from pycountpanel.estimators._optimiser import Space
 from pycountpanel.inference._covariance import likelihood_covariance
 from pycountpanel.inference._extra_moment import poisson_test
-from pycountpanel.inference._fitted import MomentFit
+from pycountpanel.inference._moment_fit import MomentFit
 from pycountpanel.models._linear_part import LinearPart
 from pycountpanel.models._means import ZipMean
 from pycountpanel.models._recipe import DIFFERENCED, WITHIN, Recipe
@@ -33,8 +35,6 @@ from pycountpanel.moments._pairs import (
     two_or_more,
     zero_beside_two,
 )
-from pycountpanel.panel._instruments import Instrument, difference
-from pycountpanel.panel._screening import Variation
 from pycountpanel.results._record import Estimates
 from pycountpanel.specs._models import FixedEffectsZIPSpec
 

@@ -15,6 +15,15 @@ from pycountpanel._errors import (
 )
 from pycountpanel._findings import Notes
 from pycountpanel._types import Floats
+from pycountpanel.design._instruments import (
+    Instrument,
+    constant,
+    demeaned,
+    difference,
+    lags_of,
+    warn_if_too_recent,
+)
+from pycountpanel.design._screening import Variation
 from pycountpanel.models._feedback import (
     feedback_inputs,
     feedback_parameters,
@@ -37,16 +46,7 @@ from pycountpanel.models._starts import rough_slopes
 from pycountpanel.moments._assembly import Equation
 from pycountpanel.moments._inputs import LinearInput
 from pycountpanel.moments._mean_scaled import mean_scaled_equation, rows_with_company
-from pycountpanel.moments._sets import FURTHER, SETS, MomentSetSpec
-from pycountpanel.panel._instruments import (
-    Instrument,
-    constant,
-    demeaned,
-    difference,
-    lags_of,
-    warn_if_too_recent,
-)
-from pycountpanel.panel._screening import Variation
+from pycountpanel.moments._named_sets import FURTHER, SETS, MomentSetSpec
 from pycountpanel.results._record import Coefficient
 from pycountpanel.specs._models import (
     CountPanelSpec,

@@ -7,9 +7,9 @@ from typing import Literal
 import numpy as np
 
 from pycountpanel._types import Floats
+from pycountpanel.design._columns import Column
+from pycountpanel.design._instruments import CONSTANT, Instrument
 from pycountpanel.moments._working_model import Driver, Outlook, Span, View, WorkingModel, or_zero
-from pycountpanel.panel._design import Column
-from pycountpanel.panel._instruments import CONSTANT, Instrument
 
 Kind = Literal["one", "effect", "curve", "count", "known", "usual", "next", "outside"]
 _NO_VALUES = np.empty(0)

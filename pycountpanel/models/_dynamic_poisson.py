@@ -10,6 +10,8 @@ import numpy as np
 from pycountpanel._errors import AssumptionWarning, DataError, DataWarning, SpecificationError
 from pycountpanel._findings import Notes
 from pycountpanel._types import Floats, Mask
+from pycountpanel.design._columns import columns_of, single_column
+from pycountpanel.design._screening import Variation
 from pycountpanel.formula._parse import parse_instruments
 from pycountpanel.formula._tokens import quote
 from pycountpanel.models._dynamic_instruments import Entry, Supply, own_entries, regressor_entries
@@ -22,12 +24,10 @@ from pycountpanel.models._recipe import Recipe, ResidualKind
 from pycountpanel.models._roles import Roles, in_words, read_roles
 from pycountpanel.models._sample import Sample, select_rows, without_separated
 from pycountpanel.moments._assembly import Equation
-from pycountpanel.moments._differenced import wooldridge
+from pycountpanel.moments._differenced_residuals import wooldridge
 from pycountpanel.moments._forward import forward_deviations
 from pycountpanel.moments._mean_scaled import rows_with_company
 from pycountpanel.moments._working_model import Driver, Outlook, Role, WorkingModel, calibrated
-from pycountpanel.panel._design import columns_of, single_column
-from pycountpanel.panel._screening import Variation
 from pycountpanel.specs._models import DynamicPoissonSpec, Keys, Names, as_names
 
 _FEW_ROWS = 400

@@ -9,6 +9,9 @@ import numpy as np
 from pycountpanel._errors import ConvergenceWarning, DataError
 from pycountpanel._findings import Failure, Note, Notes
 from pycountpanel._types import Floats, Ints, Mask
+from pycountpanel.design._columns import Column
+from pycountpanel.design._instruments import Instrument, difference, lags_of, warn_if_too_recent
+from pycountpanel.design._screening import Variation
 from pycountpanel.models._conditional_zip import conditional_recipe, conditional_slopes
 from pycountpanel.models._instrument_list import layout_in_r, listed_instruments, period_constants
 from pycountpanel.models._means import ZipMean
@@ -19,10 +22,7 @@ from pycountpanel.models._sample import Sample, select_rows, without_separated
 from pycountpanel.models._starts import rough_slopes
 from pycountpanel.models._zip_parts import screened_parts
 from pycountpanel.moments._inputs import Inputs, LinearInput
-from pycountpanel.moments._zero_inflated import phi, psi
-from pycountpanel.panel._design import Column
-from pycountpanel.panel._instruments import Instrument, difference, lags_of, warn_if_too_recent
-from pycountpanel.panel._screening import Variation
+from pycountpanel.moments._phi_and_psi import phi, psi
 from pycountpanel.results._record import Estimates
 from pycountpanel.specs._models import FixedEffectsZIPSpec, Keys
 

@@ -8,11 +8,11 @@ import numpy as np
 from pycountpanel._errors import AssumptionWarning, DataWarning, SpecificationError
 from pycountpanel._findings import Notes
 from pycountpanel._types import Mask
+from pycountpanel.design._conditioning import conditioned
+from pycountpanel.design._instruments import Instrument, constant, evaluate, warn_of_plm_spelling
 from pycountpanel.formula._parse import parse_instruments
 from pycountpanel.models._panel import Panel
-from pycountpanel.panel._conditioning import conditioned
-from pycountpanel.panel._instruments import Instrument, constant, evaluate, warn_of_plm_spelling
-from pycountpanel.panel._table import Table
+from pycountpanel.sample._table import Table
 from pycountpanel.specs._models import SequentialSpec
 
 

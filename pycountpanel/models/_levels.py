@@ -7,6 +7,8 @@ import numpy as np
 
 from pycountpanel._findings import Notes
 from pycountpanel._types import Floats
+from pycountpanel.design._instruments import Instrument, constant, near_zero
+from pycountpanel.design._screening import Variation
 from pycountpanel.formula._parse import parse_instruments
 from pycountpanel.models._feedback import feedback_inputs, feedback_parameters
 from pycountpanel.models._instrument_list import listed_instruments, well_conditioned
@@ -16,9 +18,7 @@ from pycountpanel.models._panel import check_counts, read_panel
 from pycountpanel.models._recipe import Recipe
 from pycountpanel.models._sample import Sample, select_rows, without_separated
 from pycountpanel.models._starts import constant_mean, poisson_start
-from pycountpanel.moments._levels import additive, multiplicative
-from pycountpanel.panel._instruments import Instrument, constant, near_zero
-from pycountpanel.panel._screening import Variation
+from pycountpanel.moments._level_residuals import additive, multiplicative
 from pycountpanel.specs._models import IVPoissonSpec, Keys
 
 

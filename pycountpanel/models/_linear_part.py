@@ -10,20 +10,20 @@ import numpy as np
 from pycountpanel._errors import DataError, DataWarning, warn
 from pycountpanel._findings import Notes
 from pycountpanel._linalg import whitening_basis
+from pycountpanel._size_limits import check_memory
 from pycountpanel._types import Floats, Ints, Mask
+from pycountpanel.design._columns import Column, columns_of, single_column
+from pycountpanel.design._conditioning import Restatement, conditioned
+from pycountpanel.design._evaluator import Evaluator
+from pycountpanel.design._instruments import mean_of
+from pycountpanel.design._new_rows import Rows
+from pycountpanel.design._screening import INTERCEPT, Variation, screen
+from pycountpanel.design._separation import Separator
 from pycountpanel.formula._expression import Uses
 from pycountpanel.formula._terms import Part
 from pycountpanel.moments._inputs import LinearInput
-from pycountpanel.panel._conditioning import Restatement, conditioned
-from pycountpanel.panel._design import Column, columns_of, single_column
-from pycountpanel.panel._evaluator import Evaluator
-from pycountpanel.panel._instruments import mean_of
-from pycountpanel.panel._limits import check_memory
-from pycountpanel.panel._new_rows import Rows
-from pycountpanel.panel._screening import INTERCEPT, Variation, screen
-from pycountpanel.panel._separation import Separator
-from pycountpanel.panel._table import Table
 from pycountpanel.results._record import Coefficient
+from pycountpanel.sample._table import Table
 
 
 class Block(NamedTuple):

@@ -8,8 +8,8 @@ from scipy.special import expit
 
 from pycountpanel._errors import SpecificationError
 from pycountpanel._types import Floats, Mask
+from pycountpanel.design._new_rows import Rows
 from pycountpanel.models._sample import Sample
-from pycountpanel.panel._new_rows import Rows
 
 
 @dataclass(frozen=True)

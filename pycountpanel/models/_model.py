@@ -12,7 +12,7 @@ from pycountpanel._types import Floats
 from pycountpanel.models._prepared import Prepared
 from pycountpanel.models._prepared_moments import prepare
 from pycountpanel.models._recipe import Recipe
-from pycountpanel.moments._interface import all_groups
+from pycountpanel.moments._moment_set import all_groups
 from pycountpanel.moments._system import Evaluation
 from pycountpanel.results._positions import Values, positions
 from pycountpanel.results._result import Result

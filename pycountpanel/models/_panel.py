@@ -8,12 +8,12 @@ import numpy as np
 from pycountpanel._errors import DataError, DataWarning
 from pycountpanel._findings import Notes
 from pycountpanel._types import Floats, Mask
+from pycountpanel.design._columns import Column, single_column
+from pycountpanel.design._evaluator import Evaluator
 from pycountpanel.formula._expression import Uses
 from pycountpanel.formula._parse import parse_formula, too_many_parts
 from pycountpanel.formula._terms import Formula
-from pycountpanel.panel._design import Column, single_column
-from pycountpanel.panel._evaluator import Evaluator
-from pycountpanel.panel._table import Table
+from pycountpanel.sample._table import Table
 from pycountpanel.specs._models import ModelSpec, as_names
 
 

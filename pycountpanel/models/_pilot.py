@@ -9,16 +9,16 @@ from pycountpanel._errors import silenced
 from pycountpanel._findings import Notes
 from pycountpanel._linalg import inverse_root
 from pycountpanel._types import Floats, Mask
+from pycountpanel.design._columns import Column
+from pycountpanel.design._instruments import Instrument
+from pycountpanel.design._screening import Variation
 from pycountpanel.estimators._methods import Problem, solve
 from pycountpanel.models._feedback import feedback_inputs, feedback_parameters
 from pycountpanel.models._sample import Sample
 from pycountpanel.moments._assembly import assemble
 from pycountpanel.moments._mean_scaled import mean_scaled_equation, rows_with_company
 from pycountpanel.moments._working_model import PILOT_FEEDBACK, Driver, Pilot, Role, count_scale
-from pycountpanel.panel._design import Column
-from pycountpanel.panel._instruments import Instrument
-from pycountpanel.panel._screening import Variation
-from pycountpanel.panel._table import Table
+from pycountpanel.sample._table import Table
 
 
 def centre_of(values: Floats, table: Table, rows: Mask, *, by_period: bool) -> Floats:

@@ -11,10 +11,10 @@ from pycountpanel._allocator import expect_rows
 from pycountpanel._errors import DataError, DataWarning
 from pycountpanel._findings import Failure, Notes
 from pycountpanel._types import Floats, Ints
+from pycountpanel.design._screening import Variation
 from pycountpanel.estimators._ml import LikelihoodEstimate, maximise
 from pycountpanel.inference._covariance import likelihood_covariance
-from pycountpanel.models._clusters import Clusters, read_clusters
-from pycountpanel.models._diagnostics import diagnose, few_groups
+from pycountpanel.interfaces.r_engine._request import Replication
 from pycountpanel.models._means import ZipMean
 from pycountpanel.models._model import Model
 from pycountpanel.models._panel import check_counts, read_panel
@@ -24,13 +24,13 @@ from pycountpanel.models._sample import Sample, select_rows, without_separated
 from pycountpanel.models._starts import fit_poisson, poisson_start
 from pycountpanel.models._zip_parts import screened_parts
 from pycountpanel.moments._likelihoods import ZipLikelihood
-from pycountpanel.panel._screening import Variation
-from pycountpanel.rengine._request import Replication
+from pycountpanel.results._diagnostics import diagnose, few_groups
 from pycountpanel.results._live import Live
 from pycountpanel.results._positions import Values
 from pycountpanel.results._record import Estimates
 from pycountpanel.results._result import Result
 from pycountpanel.results._subject import EstimatingFunctions
+from pycountpanel.sample._clusters import Clusters, read_clusters
 from pycountpanel.specs._fit import FitSpec
 from pycountpanel.specs._models import Keys, ModelSpec, Names
 
@@ -144,7 +144,7 @@ class PreparedZip(Prepared):
         )
         versions, kind = None, "classical" if options.uses_information else "robust"
         if options.engine == "r":
-            from pycountpanel.rengine._engine import fit_zip_in_r
+            from pycountpanel.interfaces.r_engine._engine import fit_zip_in_r
 
             found, cov, versions = fit_zip_in_r(self.request(), clusters.codes, kind)
         else:

@@ -11,16 +11,16 @@ import pandas as pd
 from pycountpanel._errors import SpecificationError
 from pycountpanel._findings import Note
 from pycountpanel._types import Floats, Ints, Mask
+from pycountpanel.design._new_rows import new_rows
+from pycountpanel.design._slopes import Slope, slopes_of
 from pycountpanel.estimators._optimiser import Space
+from pycountpanel.interfaces.r_engine._request import Replication, Request, spec_of
 from pycountpanel.models._recipe import Recipe
 from pycountpanel.models._sample import left_out
-from pycountpanel.panel._new_rows import new_rows
-from pycountpanel.panel._slopes import Slope, slopes_of
-from pycountpanel.panel._table import Table
-from pycountpanel.rengine._request import Replication, Request, spec_of
 from pycountpanel.results._positions import positions
 from pycountpanel.results._record import Description
 from pycountpanel.results._subject import EstimatingFunctions
+from pycountpanel.sample._table import Table
 from pycountpanel.specs._fit import FitSpec
 from pycountpanel.specs._models import ModelSpec, as_names
 

@@ -21,24 +21,24 @@ from pycountpanel._linalg import inverse_root
 from pycountpanel._types import Floats
 from pycountpanel.estimators._methods import Problem, solve
 from pycountpanel.inference._covariance import covariance, half_covariance
-from pycountpanel.inference._fitted import MomentFit
-from pycountpanel.models._clusters import Clusters, read_clusters
-from pycountpanel.models._diagnostics import MOMENT_CHECKS, Check, diagnose, dominance
+from pycountpanel.inference._minima_table import table_of_minima
+from pycountpanel.inference._moment_fit import MomentFit
+from pycountpanel.inference._moment_groups import label_text, nested_moments, select_moments
+from pycountpanel.interfaces.r_engine._request import Replication
 from pycountpanel.models._instrument_list import note_absent_values, shortened
-from pycountpanel.models._minima import table_of_minima
-from pycountpanel.models._moment_groups import label_text, nested_moments, select_moments
 from pycountpanel.models._poisson_likelihood import PoissonFit
 from pycountpanel.models._prepared import Prepared
 from pycountpanel.models._recipe import Recipe
 from pycountpanel.models._row_scores import row_scores, table_rows
 from pycountpanel.moments._assembly import Assembled, Equation, assemble, residuals_alone
-from pycountpanel.moments._interface import Moments, all_groups
+from pycountpanel.moments._moment_set import Moments, all_groups
 from pycountpanel.moments._system import Evaluation, System
-from pycountpanel.rengine._request import Replication
+from pycountpanel.results._diagnostics import MOMENT_CHECKS, Check, diagnose, dominance
 from pycountpanel.results._live import Live
 from pycountpanel.results._record import BETTER_MODEL, Estimates
 from pycountpanel.results._result import Result
 from pycountpanel.results._subject import EstimatingFunctions, Suspects
+from pycountpanel.sample._clusters import Clusters, read_clusters
 from pycountpanel.specs._fit import FitSpec
 from pycountpanel.specs._models import ModelSpec
 
@@ -137,7 +137,7 @@ class PreparedMoments(Prepared):
         clusters = self._clusters(options)
         problem, versions = self.problem(options, starts, clusters), None
         if options.engine == "r":
-            from pycountpanel.rengine._engine import fit_moments_in_r
+            from pycountpanel.interfaces.r_engine._engine import fit_moments_in_r
 
             fit, versions = fit_moments_in_r(self.request(), self._in_r(clusters), problem, options)
         else:

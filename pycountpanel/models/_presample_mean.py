@@ -14,7 +14,7 @@ from pycountpanel.models._model import MomentModel
 from pycountpanel.models._panel import Panel, check_counts, read_panel
 from pycountpanel.models._recipe import Recipe
 from pycountpanel.models._sample import select_rows
-from pycountpanel.panel._periods import as_periods
+from pycountpanel.sample._periods import as_periods
 from pycountpanel.specs._models import Keys, PresampleMeanSpec
 
 

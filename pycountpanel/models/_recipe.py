@@ -10,14 +10,14 @@ from pycountpanel._errors import SpecificationError
 from pycountpanel._findings import Failure, Notes
 from pycountpanel._linalg import block_diagonal
 from pycountpanel._types import Floats
+from pycountpanel.design._columns import Column
+from pycountpanel.design._instruments import Instrument
 from pycountpanel.estimators._optimiser import Space
-from pycountpanel.models._diagnostics import Check
 from pycountpanel.models._linear_part import Block
 from pycountpanel.models._means import Mean
 from pycountpanel.models._sample import Sample
 from pycountpanel.moments._assembly import Equation
-from pycountpanel.panel._design import Column
-from pycountpanel.panel._instruments import Instrument
+from pycountpanel.results._diagnostics import Check
 from pycountpanel.results._record import Coefficient
 
 

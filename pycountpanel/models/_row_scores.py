@@ -4,10 +4,10 @@ import numpy as np
 
 from pycountpanel._types import Floats, Ints
 from pycountpanel.inference._covariance import sensitivity
-from pycountpanel.inference._fitted import MomentFit
+from pycountpanel.inference._moment_fit import MomentFit
 from pycountpanel.models._recipe import WITHIN, Recipe
 from pycountpanel.moments._system import Evaluation, Piece
-from pycountpanel.panel._table import Table
+from pycountpanel.sample._table import Table
 
 
 def table_rows(table: Table, keys: Ints, units: Ints, piece: Piece) -> Ints:

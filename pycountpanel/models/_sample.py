@@ -8,11 +8,11 @@ import numpy as np
 from pycountpanel._errors import DataError, SeparationWarning, SpecificationError, listing
 from pycountpanel._findings import Notes
 from pycountpanel._types import Floats, Mask
+from pycountpanel.design._columns import Column
+from pycountpanel.design._separation import find_separation
 from pycountpanel.models._linear_part import LinearPart, read_part
 from pycountpanel.models._panel import Panel
-from pycountpanel.panel._design import Column
-from pycountpanel.panel._separation import find_separation
-from pycountpanel.panel._table import Table
+from pycountpanel.sample._table import Table
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,9 @@ from typing import Any
 import numpy as np
 
 from pycountpanel._findings import Notes
+from pycountpanel.design._columns import Column
+from pycountpanel.design._instruments import Instrument
+from pycountpanel.design._screening import Variation, screen
 from pycountpanel.formula._parse import parse_instruments
 from pycountpanel.models._feedback import (
     feedback_inputs,
@@ -21,9 +24,6 @@ from pycountpanel.models._recipe import WITHIN, Recipe
 from pycountpanel.models._sample import Sample, select_rows, without_separated
 from pycountpanel.models._starts import zeros
 from pycountpanel.moments._mean_scaled import mean_scaled_equation, rows_with_company
-from pycountpanel.panel._design import Column
-from pycountpanel.panel._instruments import Instrument
-from pycountpanel.panel._screening import Variation, screen
 from pycountpanel.specs._models import Keys, WithinPoissonSpec
 
 

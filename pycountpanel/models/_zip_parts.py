@@ -1,9 +1,9 @@
 """The step that both ZIP models share."""
 
 from pycountpanel._findings import Notes
+from pycountpanel.design._screening import Variation
 from pycountpanel.models._recipe import Parameters, parameters_of
 from pycountpanel.models._sample import Sample
-from pycountpanel.panel._screening import Variation
 
 
 def screened_parts(sample: Sample, variation: Variation, notes: Notes) -> tuple[Sample, Parameters]:

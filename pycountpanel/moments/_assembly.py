@@ -9,11 +9,11 @@ import numpy as np
 
 from pycountpanel._allocator import expect_rows
 from pycountpanel._linalg import independent_columns
+from pycountpanel._size_limits import check_memory, check_moments
 from pycountpanel._types import Floats, Ints, Mask
+from pycountpanel.design._instruments import Instrument
 from pycountpanel.moments._system import Block, Chunk, Label, Piece, Residual, System
-from pycountpanel.panel._instruments import Instrument
-from pycountpanel.panel._limits import check_memory, check_moments
-from pycountpanel.panel._table import Table
+from pycountpanel.sample._table import Table
 
 # Chunks of about this many rows keep a residual's temporary arrays in the processor's cache.
 _CHUNK_ROWS = 45_000

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pycountpanel._types import Floats
-from pycountpanel.moments._interface import Moments
+from pycountpanel.moments._moment_set import Moments
 
 
 @dataclass(frozen=True)

@@ -20,10 +20,10 @@ from functools import cache, partial
 import numpy as np
 
 from pycountpanel._types import Floats, Ints, Mask
+from pycountpanel.design._instruments import Instrument
 from pycountpanel.moments._assembly import Cells, Equation, Window
 from pycountpanel.moments._system import Residual
-from pycountpanel.panel._instruments import Instrument
-from pycountpanel.panel._table import Table
+from pycountpanel.sample._table import Table
 
 Partials = Mapping[str, Floats | float]
 Value = tuple[Floats, Partials]

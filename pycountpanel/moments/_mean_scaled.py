@@ -10,11 +10,11 @@ from functools import partial
 import numpy as np
 
 from pycountpanel._types import Floats, Mask
+from pycountpanel.design._instruments import Instrument
 from pycountpanel.moments._assembly import Cells, Equation, Window
 from pycountpanel.moments._inputs import Gathered, Inputs
 from pycountpanel.moments._system import Residual
-from pycountpanel.panel._instruments import Instrument
-from pycountpanel.panel._table import Table
+from pycountpanel.sample._table import Table
 
 
 def rows_with_company(table: Table, usable: Mask, *, forward: bool) -> Mask:

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from pycountpanel._types import Floats, Ints
-from pycountpanel.moments._interface import Contributions
+from pycountpanel.moments._moment_set import Contributions
 
 # theta -> (1 + parameters) by rows: the residuals, then their derivatives.
 Residual = Callable[[Floats], Floats]

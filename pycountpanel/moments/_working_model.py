@@ -16,8 +16,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pycountpanel._types import Floats, Ints, Mask
-from pycountpanel.panel._runs import Runs
-from pycountpanel.panel._table import Table
+from pycountpanel.sample._runs import Runs
+from pycountpanel.sample._table import Table
 
 PILOT_FEEDBACK = 0.5
 # A unit's own history outweighs the sample's mean once it has this many counts.

@@ -6,8 +6,8 @@ from typing import NamedTuple
 from pycountpanel._errors import listing
 from pycountpanel._findings import Note
 from pycountpanel.estimators._search import lower_first_step, lower_tilted
-from pycountpanel.inference._fitted import MomentFit
 from pycountpanel.inference._hypothesis import HypothesisTest
+from pycountpanel.inference._moment_fit import MomentFit
 from pycountpanel.inference._rank import strength
 from pycountpanel.moments._concentration import concentration
 from pycountpanel.results._record import Description, Estimates

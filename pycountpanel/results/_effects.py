@@ -17,8 +17,8 @@ from pycountpanel._errors import (
     warn,
 )
 from pycountpanel._types import Floats
+from pycountpanel.design._slopes import Slope
 from pycountpanel.formula._restrictions import read_restrictions
-from pycountpanel.panel._slopes import Slope
 from pycountpanel.results._record import Coefficient, Estimates
 
 _AVERAGE = "average over the sample"

@@ -8,14 +8,14 @@ from typing import cast
 import pandas as pd
 
 from pycountpanel._errors import SpecificationError
+from pycountpanel.design._slopes import Slope
 from pycountpanel.inference._covariance import covariance
 from pycountpanel.inference._extra_moment import poisson_test
-from pycountpanel.inference._fitted import MomentFit
 from pycountpanel.inference._hypothesis import HypothesisTest
+from pycountpanel.inference._moment_fit import MomentFit
 from pycountpanel.inference._overidentification import not_applicable, overidentification_test
 from pycountpanel.inference._rank import no_rank_test, rank_test
 from pycountpanel.inference._serial import no_serial_test, serial_correlation_test
-from pycountpanel.panel._slopes import Slope
 from pycountpanel.results._advice import Review, review
 from pycountpanel.results._record import Description, Estimates
 from pycountpanel.results._subject import MomentSubject, Subject

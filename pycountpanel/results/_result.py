@@ -21,11 +21,11 @@ from pycountpanel._errors import (
     warn,
 )
 from pycountpanel.inference._bootstrap import Bootstrap, bootstrap
-from pycountpanel.inference._fitted import MomentFit
 from pycountpanel.inference._hypothesis import HypothesisTest, unavailable
+from pycountpanel.inference._moment_fit import MomentFit
 from pycountpanel.inference._overidentification import difference_test, selection_criteria
 from pycountpanel.inference._wald import wald_test
-from pycountpanel.rengine._script import write_script
+from pycountpanel.interfaces.r_engine._script import write_script
 from pycountpanel.results import _effects as effects
 from pycountpanel.results import _plots as plots
 from pycountpanel.results._crosscheck import Crosscheck, saved_for_r, side_by_side

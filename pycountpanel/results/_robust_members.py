@@ -16,8 +16,8 @@ from pycountpanel._errors import (
     warn,
 )
 from pycountpanel.inference._confidence_sets import METHODS, ConfidenceSet, Inversion
-from pycountpanel.inference._fitted import MomentFit
 from pycountpanel.inference._hypothesis import HypothesisTest
+from pycountpanel.inference._moment_fit import MomentFit
 from pycountpanel.inference._overidentification import overidentification_test
 from pycountpanel.inference._robust import Bounds, Profile
 from pycountpanel.results._positions import Values, positions

@@ -10,9 +10,9 @@ import pandas as pd
 
 from pycountpanel._errors import DataError
 from pycountpanel._findings import Failure, Note
+from pycountpanel.design._slopes import Slope
 from pycountpanel.inference._hypothesis import HypothesisTest, unavailable
 from pycountpanel.inference._serial import no_serial_test
-from pycountpanel.panel._slopes import Slope
 from pycountpanel.results._advice import Review, review_of_version_one
 from pycountpanel.results._live import Live
 from pycountpanel.results._record import Coefficient, Description, Estimates

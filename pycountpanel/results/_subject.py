@@ -5,10 +5,10 @@ from typing import Any, NamedTuple, Protocol
 import pandas as pd
 
 from pycountpanel._types import Floats, Mask
-from pycountpanel.inference._fitted import MomentFit
-from pycountpanel.moments._interface import Moments
-from pycountpanel.panel._slopes import Slope
-from pycountpanel.rengine._request import Replication
+from pycountpanel.design._slopes import Slope
+from pycountpanel.inference._moment_fit import MomentFit
+from pycountpanel.interfaces.r_engine._request import Replication
+from pycountpanel.moments._moment_set import Moments
 from pycountpanel.results._record import Description, Estimates
 from pycountpanel.specs._fit import FitSpec
 

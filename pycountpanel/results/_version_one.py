@@ -8,11 +8,11 @@ import pandas as pd
 
 from pycountpanel._errors import CountPanelError
 from pycountpanel._types import Ints
+from pycountpanel.design._slopes import Slope
 from pycountpanel.formula._parse import names_in, parse_formula
 from pycountpanel.formula._variables import columns_in, find_variables
-from pycountpanel.panel._slopes import Slope
-from pycountpanel.panel._table import Table
 from pycountpanel.results._record import Coefficient
+from pycountpanel.sample._table import Table
 
 
 def recovered_slopes(formula: str, coefficients: Sequence[Coefficient]) -> list[Slope]:

@@ -5,11 +5,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from pycountpanel.design._columns import columns_of
+from pycountpanel.design._evaluator import Evaluator
 from pycountpanel.formula._parse import parse_formula
-from pycountpanel.panel._design import columns_of
-from pycountpanel.panel._evaluator import Evaluator
-from pycountpanel.panel._table import Table
-from pycountpanel.rengine import _session
+from pycountpanel.interfaces.r_engine import _session
+from pycountpanel.sample._table import Table
 
 
 def joined(template, *parts):

@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 
 import pycountpanel as cp
 from pycountpanel._loading import restore
-from pycountpanel.expend._runfile import parse
 from pycountpanel.formula._tokens import quote
+from pycountpanel.interfaces.expend._runfile import parse
 from tests.formula.hostile import ESCAPES, hostile, noise, running_no_code
 from tests.helpers import INDEX, quiet
 

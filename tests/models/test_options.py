@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import pycountpanel as cp
-from pycountpanel.moments._sets import SETS
+from pycountpanel.moments._named_sets import SETS
 from tests.helpers import FIRMS, INDEX, assert_same, qd, quiet
 
 

@@ -8,7 +8,7 @@ from scipy import special, stats
 
 import pycountpanel as cp
 from pycountpanel.moments import _assembly, _system
-from pycountpanel.moments._sets import SETS
+from pycountpanel.moments._named_sets import SETS
 from tests.helpers import INDEX, assert_same, qd, quiet, rich_panel
 
 FORMULA = "y ~ x + lag(q, 0:1) + offset(0.1 * q)"

@@ -5,7 +5,7 @@ from functools import cache
 import pytest
 
 import pycountpanel as cp
-from pycountpanel.moments._sets import SETS
+from pycountpanel.moments._named_sets import SETS
 from tests.helpers import BETA, GAMMAS, INDEX, mean_zero_pvalue, qd, rich_panel
 
 large = cache(lambda order=1, k=0.0, response=0.0: rich_panel(30_000, order, k, response=response))

@@ -4,7 +4,7 @@ from functools import partial
 from typing import Any
 
 import pycountpanel as cp
-from pycountpanel.moments._sets import SETS
+from pycountpanel.moments._named_sets import SETS
 from validation.crosscheck.case import Case, in_r
 from validation.crosscheck.tables import INDEX
 

@@ -1,0 +1,1 @@
+"""Private: a formula becomes regressors and instruments on those rows."""

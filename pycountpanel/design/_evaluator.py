@@ -1,0 +1,181 @@
+"""The one place where a formula is evaluated.
+
+It walks a checked tree and looks each function up in a table. There is no `eval`, so there are no
+builtins, attributes or names to reach.
+"""
+
+import warnings
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pycountpanel._errors import CountPanelError, SpecificationError
+from pycountpanel._types import Floats, Mask
+from pycountpanel.design._elementwise import ELEMENTWISE, apply_by_row, numbers
+from pycountpanel.design._transforms import (
+    LEARNERS,
+    State,
+    UnseenLevelError,
+    categorical,
+    coded,
+    contrast,
+)
+from pycountpanel.design._values import Basis, Categories, Logical, levels_of
+from pycountpanel.formula._expression import Expression, Uses
+from pycountpanel.formula._vocabulary import STEPS
+from pycountpanel.sample._table import Table
+
+Value = Floats | Basis | Categories
+
+
+class Nudge(NamedTuple):
+    """A small change to one variable at one lag, for taking slopes."""
+
+    key: str
+    lag: int
+    step: Floats
+
+
+@dataclass(frozen=True)
+class Evaluator:
+    """Evaluates factors on `table`. For new data, `fitted` supplies what the functions learnt."""
+
+    table: Table
+    fitted: "Evaluator | None" = None
+    nudge: Nudge | None = None
+    _states: dict[str, State] = field(default_factory=dict)
+    _factors: dict[str, Value] = field(default_factory=dict)
+
+    def on(self, table: Table, nudge: Nudge | None = None) -> "Evaluator":
+        return Evaluator(table, self.fitted or self, nudge)
+
+    def factor(self, node: Expression) -> Value:
+        """A value for each row. Comparisons count as 0 and 1."""
+        if node.function == "column" and self.nudge is None:
+            return self._column(node.value, as_categories=False)
+        if (identity := node.key + node.text) not in self._factors:
+            with np.errstate(all="ignore"):
+                value = self._walk(node, 0)
+            if isinstance(value, Logical | np.ndarray | np.generic | int | float):
+                value = np.broadcast_to(numbers(value), self.table.n_rows)
+            elif not isinstance(value, Basis | Categories) or not node.uses:
+                raise SpecificationError(f"{node.text} must give a number or a category per row.")
+            self._factors[identity] = value
+        return self._factors[identity]
+
+    def missing(self, uses: Uses) -> Mask:
+        """Rows that lack an input. Dummies and comparisons would otherwise turn them into 0."""
+        table, missing = self.table, np.zeros(self.table.n_rows, dtype=bool)
+        for name, lag in uses:
+            absent = table.missing(name)
+            missing |= np.isnan(table.shift(np.where(absent, np.nan, 0.0), lag)) if lag else absent
+        return missing
+
+    def _walk(self, node: Expression, lag: int) -> Any:
+        """The value of `node`, `lag` periods earlier."""
+        nudge = self.nudge
+        if nudge is not None and node.uses:
+            plain = replace(self, nudge=None)
+            if (node.base.key, node.lag + lag) == nudge[:2]:
+                return numbers(plain._walk(node, lag)) + nudge.step
+            if node.function in STEPS:
+                return plain._walk(node, lag)
+        try:
+            return self._apply(node, lag)
+        except UnseenLevelError as error:
+            self.table.refuse(error.rows, node.text, error.fault, "Drop or recode it.")
+        except CountPanelError:
+            raise
+        except (TypeError, ValueError, ArithmeticError, LookupError, AttributeError) as error:
+            # Python's own complaint about arguments starts with our private function's name.
+            reason = str(error).rpartition("() ")[2].rstrip(".")
+            raise SpecificationError(f"Cannot evaluate {node.text}: {reason}.") from None
+
+    def _apply(self, node: Expression, lag: int) -> Any:
+        function, arguments = node.function, node.arguments
+        if function == "constant":
+            return node.value
+        if function == "column":
+            return self._shifted(self._column(node.value, as_categories=False), lag)
+        if function == "lag":
+            value = self._walk(arguments[0], lag + node.periods)
+            return value.values if isinstance(value, Logical) else value
+        if function == "diff":
+            now, before = (self._walk(arguments[0], lag + k) for k in (0, node.periods))
+            return numbers(now) - numbers(before)
+        if function in LEARNERS:
+            return self._learnt(node, lag)
+        values = [self._walk(argument, lag) for argument in arguments]
+        keywords = {name: self._walk(value, lag) for name, value in node.keywords}
+        if function in ELEMENTWISE:
+            value = apply_by_row(function, values, keywords)
+            if function == "ifelse" and isinstance(value, Categories):
+                return self._with_learnt_levels(node, lag, value)
+            return value
+        if node.uses:
+            raise TypeError("a list or a contrast cannot hold a column")
+        values = [_setting(value) for value in values]
+        if function in ("list", "dict"):
+            return values if function == "list" else dict(zip(values[::2], values[1::2]))
+        return contrast(function, values, {k: _setting(v) for k, v in keywords.items()})
+
+    def _state(self, node: Expression, lag: int) -> State:
+        """What `node` learns from the fitted table, where it stands without a lag."""
+        teacher, identity = self.fitted or self, node.key + node.text
+        if identity not in teacher._states and (lag or teacher is not self):
+            teacher._walk(node, 0)
+        return teacher._states.setdefault(identity, {})
+
+    def _with_learnt_levels(self, node: Expression, lag: int, value: Categories) -> Categories:
+        return categorical(self._state(node, lag), value)
+
+    def _learnt(self, node: Expression, lag: int) -> Any:
+        if not node.arguments or not node.arguments[0].uses:
+            raise TypeError("its first argument must be a column")
+        data, *settings = node.arguments
+        if any(child.uses for child in node.children[1:]):
+            raise TypeError("only its first argument can hold a column")
+        if node.function == "C" and data.function == "column":
+            value = self._shifted(self._column(data.value, as_categories=True), lag)
+        else:
+            value = self._walk(data, lag)
+        arguments = [_setting(self._walk(setting, 0)) for setting in settings]
+        keywords = {name: _setting(self._walk(setting, 0)) for name, setting in node.keywords}
+        state = self._state(node, lag)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # undefined values are refused later, by row
+            own = state if self.nudge is None else {**state, "nudged": True}
+            return LEARNERS[node.function](own, value, *arguments, **keywords)
+
+    def _column(self, name: str, *, as_categories: bool) -> Floats | Categories:
+        teacher, identity = self.fitted or self, f"column {name!r}"
+        if not as_categories and not teacher.table.is_categorical(name):
+            return self.table.numbers(name)
+        if identity not in self._factors:
+            if identity not in teacher._states:
+                teacher._states[identity] = {"levels": levels_of(teacher.table.raw(name))}
+            levels = teacher._states[identity]["levels"]
+            try:
+                self._factors[identity] = Categories(coded(self.table.raw(name), levels), levels)
+            except UnseenLevelError as error:
+                self.table.refuse(error.rows, name, error.fault, "Drop or recode it.")
+        value = self._factors[identity]
+        assert isinstance(value, Categories)
+        return value
+
+    def _shifted(self, value: Floats | Categories, lag: int) -> Floats | Categories:
+        if not isinstance(value, Categories):
+            return self.table.shift(value, lag)
+        if not lag:
+            return value
+        rows = self.table.lagged_rows(lag)
+        return replace(value, codes=np.where(rows >= 0, value.codes[rows], -1))
+
+
+def _setting(value: Any) -> Any:
+    """Arithmetic gives floats, but a degree or a level such as -1 should stay whole."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = float(value)
+        return int(value) if value.is_integer() and abs(value) < 2**53 else value
+    return value

@@ -1,0 +1,110 @@
+"""Find regressors whose coefficients the data cannot give."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pycountpanel._errors import CollinearityWarning, DataWarning, listing
+from pycountpanel._findings import Notes
+from pycountpanel._linalg import independent_columns
+from pycountpanel._types import Floats, Ints, Mask
+from pycountpanel.design._columns import Column
+from pycountpanel.sample._table import Table
+
+INTERCEPT = "Intercept"
+_CELLS_AT_ONCE = 1 << 18
+
+
+@dataclass(frozen=True)
+class Variation:
+    """The variation a model learns from: `rows` as they are, or minus the `earlier` rows."""
+
+    rows: Ints
+    earlier: Ints | None = None
+
+    @classmethod
+    def between_periods(cls, later_rows: Mask) -> "Variation":
+        rows = np.flatnonzero(later_rows)
+        return cls(rows, rows - 1)
+
+    @classmethod
+    def within_units(cls, table: Table, usable: Mask) -> "Variation":
+        rows = np.flatnonzero(usable)
+        units = table.unit[rows]
+        same_unit = units[1:] == units[:-1]
+        return cls(rows[1:][same_unit], rows[:-1][same_unit])
+
+    def gram(self, columns: Sequence[Floats], centre: Floats | None = None) -> Floats:
+        """Mean cross-products."""
+        gram = np.zeros((len(columns), len(columns)))
+        step = max(1024, _CELLS_AT_ONCE // max(len(columns), 1))
+        for first in range(0, len(self.rows) if len(columns) else 0, step):
+            rows = self.rows[first : first + step]
+            block = np.array([values[rows] for values in columns])
+            if self.earlier is not None:
+                block -= [values[self.earlier[first : first + step]] for values in columns]
+            elif centre is not None:
+                block -= centre[:, None]
+            gram += block @ block.T
+        return gram / max(len(self.rows), 1)
+
+
+def _is_reference(column: Column) -> bool:
+    return any(piece.is_reference for piece in column.pieces)
+
+
+def screen(
+    columns: Sequence[Column], variation: Variation, notes: Notes, role: str = "regressor"
+) -> tuple[list[Column], Floats]:
+    """Drop absorbed and collinear columns, later ones first. Returns the rest and their Gram."""
+    # Where dummies are collinear, the one to go is that of the level named as the reference.
+    columns = sorted(columns, key=_is_reference)
+    values = [column.values for column in columns]
+    level = np.array([v[variation.rows[0]] if len(variation.rows) else 0.0 for v in values])
+    # Centring keeps a regressor that is far from zero, such as a year, apart from the intercept.
+    centred = variation.earlier is None and bool(columns) and columns[0].name == INTERCEPT
+    centre = np.append(0.0, level[1:]) if centred else None
+    gram = variation.gram(values, centre)
+    flat = np.array(
+        [_only_rounding(v, s, variation) for v, s in zip(values, gram.diagonal())], dtype=bool
+    )
+    keep = independent_columns(gram * np.outer(~flat, ~flat))
+    still = (
+        "does not vary in the sample"
+        if variation.earlier is None
+        else "is absorbed by the unit effect (it does not change within the units that count)"
+    )
+    collinear = f"is collinear with the other {role}s"
+    expected = np.array([_is_reference(column) for column in columns], dtype=bool)
+    for dropped, cause in ((flat & ~expected, still), (~keep & ~flat & ~expected, collinear)):
+        if dropped.any():
+            names = listing(column.name for column, out in zip(columns, dropped) if out)
+            subject = f"the {role} {names}: it" if dropped.sum() == 1 else f"{names}: each {role}"
+            pieces = (p for column, out in zip(columns, dropped) if out for p in column.pieces)
+            if cause == collinear and any(piece.names_reference for piece in pieces):
+                cause += ", so the other dummies are not measured from the named reference alone"
+            notes.add("collinear", f"Dropped {subject} {cause}.", CollinearityWarning)
+    remote = keep & (gram.diagonal() < 1e-9 * level**2)
+    if remote.any():
+        notes.add(
+            "precision",
+            f"{listing(c.name for c, far in zip(columns, remote) if far)} varies only in the fifth "
+            "digit or beyond, which costs precision. Subtract a constant from it.",
+            DataWarning,
+        )
+    if centre is not None:
+        undo = np.eye(len(columns))
+        undo[:, 0] += centre
+        gram = undo @ gram @ undo.T
+    return [c for c, kept in zip(columns, keep) if kept], gram[keep][:, keep]
+
+
+def _only_rounding(values: Floats, square: float, variation: Variation) -> bool:
+    """Whether a mean `square` of changes is what rounding leaves of a constant."""
+    some = values[variation.rows[:: 1 + len(variation.rows) // 200]]
+    size = float(np.abs(some).max(initial=0.0)) ** 2
+    if square <= 1e-24 * size or square > 1e-14 * size:
+        return square <= 1e-24 * size
+    # Stata stores its variables in single precision.
+    return bool((some == some.astype(np.float32)).all() and (some != np.round(some)).any())

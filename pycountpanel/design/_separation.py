@@ -1,0 +1,184 @@
+"""Find zeros that the regressors predict perfectly.
+
+They exist when some combination z of the regressors and effects is zero wherever y is positive,
+and negative in some other rows but never positive (Santos Silva and Tenreyro 2010). The fit then
+improves without end as the mean of those rows goes to zero.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pycountpanel._linalg import independent_columns
+from pycountpanel._types import Floats, Ints, Mask
+from pycountpanel.design._columns import Column
+from pycountpanel.design._new_rows import Rows
+from pycountpanel.sample._table import Table
+
+_QUICK_ROWS = 3000
+_ZERO = 1e-7
+
+
+@dataclass(frozen=True)
+class Separator:
+    """z = sum(weights * columns) + by_period + by_unit, which is -1 or less where it separates."""
+
+    columns: Sequence[Column]
+    weights: Floats
+    by_period: Floats | None
+    # One value for each unit, or one for all.
+    by_unit: Floats | float
+
+    def on(self, rows: Rows) -> Floats:
+        z = np.zeros(len(rows.unit))
+        z += self.by_unit if isinstance(self.by_unit, float) else rows.of_units(self.by_unit)
+        if self.by_period is not None:
+            z += self.by_period[np.clip(rows.period, 0, len(self.by_period) - 1)]
+        for column, weight in zip(self.columns, self.weights):
+            z += weight * (column.on(rows.evaluator) if rows.is_new else column.values)
+        return z
+
+
+@dataclass(frozen=True)
+class Separation:
+    rows: Mask
+    # The regressors that the other rows cannot estimate.
+    lost: list[Column]
+    separator: Separator
+
+
+@dataclass(frozen=True)
+class _Design:
+    table: Table
+    columns: Sequence[Column]
+    # The periods that have an effect.
+    periods: Ints
+    unit_effect: bool
+    intercept: bool
+
+    def values(self, rows: Ints) -> Floats:
+        dummies = self.table.period[rows] == self.periods[:, None]
+        return np.vstack([dummies, *(column.values[rows] for column in self.columns)]).astype(float)
+
+    def anchors(self, positive: Ints) -> Ints:
+        """For each unit, a positive row of those that share its effect; or -1."""
+        anchors = np.full(self.table.n_units, -1 if self.unit_effect else positive[0])
+        anchors[self.table.unit[positive]] = positive if self.unit_effect else positive[0]
+        return anchors
+
+    def changes(self, rows: Ints, anchors: Ints) -> Floats:
+        """The regressors, less what a unit effect or the intercept can take up."""
+        if not (self.unit_effect or self.intercept):
+            return self.values(rows)
+        return self.values(rows) - self.values(anchors[self.table.unit[rows]])
+
+    def gram(self, rows: Ints, anchors: Ints) -> Floats:
+        size = len(self.periods) + len(self.columns)
+        parts = np.array_split(rows, 1 + len(rows) * size // 1_000_000)
+        return np.asarray(sum(x @ x.T for x in (self.changes(part, anchors) for part in parts)))
+
+
+def find_separation(
+    table: Table,
+    columns: Sequence[Column],
+    y: Floats,
+    usable: Mask,
+    *,
+    unit_effect: bool,
+    intercept: bool,
+    time_effects: bool,
+) -> Separation | None:
+    periods = np.empty(0, dtype=np.int64)
+    if time_effects:
+        periods = np.flatnonzero(np.bincount(table.period[usable]))[int(unit_effect or intercept) :]
+    design = _Design(table, columns, periods, unit_effect, intercept)
+    if not len(periods) + len(columns):
+        return None
+    # If the positive rows alone determine every coefficient, nothing separates. A few often do.
+    for end in dict.fromkeys((min(_QUICK_ROWS, table.n_rows), table.n_rows)):
+        if len(positive := np.flatnonzero(usable[:end] & (y[:end] > 0))):
+            anchors = design.anchors(positive)
+            gram = design.gram(positive, anchors)
+            if (kept := independent_columns(gram)).all():
+                return None
+    if not len(positive):
+        return None
+    zeros = np.flatnonzero(usable & (y == 0) & (anchors >= 0)[table.unit])
+    direction = _direction(design, zeros, anchors, _null_space(gram, kept)) if len(zeros) else None
+    return None if direction is None else _separation(design, zeros, anchors, gram, direction)
+
+
+def _null_space(gram: Floats, kept: Mask) -> Floats:
+    """Each dependent column, minus its fit on the others."""
+    null, scale = np.eye(len(gram))[:, ~kept], np.sqrt(gram.diagonal()[kept])[:, None]
+    if kept.any():
+        correlation = gram[np.ix_(kept, kept)] / scale / scale.T
+        null[kept] = -np.linalg.solve(correlation, gram[np.ix_(kept, ~kept)] / scale) / scale
+    return null
+
+
+def _direction(design: _Design, zeros: Ints, anchors: Ints, null: Floats) -> Floats | None:
+    """The combination that separates the most rows, by linear programming."""
+    from scipy import optimize, sparse
+
+    x = design.changes(zeros, anchors)
+    size = np.abs(null.T) @ np.abs(design.values(zeros)).max(axis=1) + np.abs(null.T) @ np.abs(
+        x
+    ).max(axis=1)
+    null = null / np.where(size > 0, size, 1.0)
+    z = null.T @ x
+    z[np.abs(z) < _ZERO] = 0.0
+    z = z[:, z.any(axis=0)]
+    if not z.size:
+        return None
+    z = np.unique(np.round(z / np.abs(z).max(axis=0), 9), axis=1)
+    free, count = z.shape
+    found = optimize.linprog(
+        np.append(np.zeros(free), -np.ones(count)),
+        A_ub=sparse.hstack([sparse.csr_matrix(z.T), sparse.identity(count)]),
+        b_ub=np.zeros(count),
+        bounds=[(-1e4, 1e4)] * free + [(0, 1)] * count,
+    )
+    if not found.success or -found.fun < 0.5:
+        return None
+    # The smallest multiples that do the job keep rounding from passing for separation.
+    smallest = optimize.linprog(
+        np.ones(2 * free), A_ub=np.hstack([z.T, -z.T]), b_ub=-1.0 * (found.x[free:] > 0.5)
+    )
+    multiples = smallest.x[:free] - smallest.x[free:] if smallest.success else found.x[:free]
+    return null @ multiples / np.abs(multiples).max()
+
+
+def _separation(
+    design: _Design, zeros: Ints, anchors: Ints, gram: Floats, direction: Floats
+) -> Separation | None:
+    table, x, split = design.table, design.changes(zeros, anchors), len(design.periods)
+    z = direction @ x
+    separated = z < -_ZERO
+    if not separated.any():
+        return None
+    direction = direction / -z[separated].max()
+    rest = x[:, ~separated]
+    # The dummy of a named reference level goes first, as in screening.
+    last = [False] * split + [any(p.is_reference for p in c.pieces) for c in design.columns]
+    order = np.argsort(last, kind="stable")
+    before, after = (
+        independent_columns((gram + own @ own.T)[np.ix_(order, order)])[np.argsort(order)]
+        for own in (x, rest)
+    )
+    lost = [column for column, out in zip(design.columns, (before & ~after)[split:]) if out]
+    rows = np.zeros(table.n_rows, dtype=bool)
+    rows[zeros[separated]] = True
+
+    by_period = np.zeros(table.n_periods)
+    by_period[design.periods] = direction[:split]
+    levels = np.where(anchors >= 0, -direction @ design.values(anchors), 0.0)
+    by_unit = levels if design.unit_effect else float(levels[0]) * design.intercept
+    matters = (
+        np.abs(direction[split:]) * np.sqrt(gram.diagonal() + np.square(x).sum(axis=1))[split:]
+        > 1e-6
+    )
+    used = [column for column, own in zip(design.columns, matters) if own]
+    separator = Separator(used, direction[split:][matters], by_period if split else None, by_unit)
+    return Separation(rows, lost, separator)

@@ -1,0 +1,191 @@
+"""How the linear index moves with each variable at each lag, averaged over the sample."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import reduce
+
+import numpy as np
+
+from pycountpanel._types import Floats, Mask
+from pycountpanel.design._columns import Column, Piece
+from pycountpanel.design._evaluator import Evaluator, Nudge
+from pycountpanel.formula._expression import Expression, lagged
+from pycountpanel.formula._terms import Term
+from pycountpanel.formula._variables import (
+    Variables,
+    bare,
+    columns_in,
+    find_variables,
+    operands,
+    readings,
+)
+
+
+@dataclass(frozen=True)
+class Slope:
+    variable: str
+    lag: int
+    # The slope is the sum of these weights times the coefficients that they name.
+    weights: dict[str, float]
+    # The coefficient that multiplies this variable and lag alone, if there is one.
+    coefficient: str | None = None
+    # Whether the slope differs from row to row.
+    averaged: bool = False
+    # "outcome" for the outcome itself, and "function" for another function of it.
+    of_outcome: str | None = None
+
+
+@dataclass(frozen=True)
+class _Share:
+    """One coefficient's part in one slope."""
+
+    key: str
+    variable: Expression | None
+    name: str
+    lag: int
+    weight: float = 1.0
+    own: bool = True
+    averaged: bool = False
+
+
+def slopes_of(
+    columns: Mapping[str, Column], outcome: Term, evaluator: Evaluator, rows: Mask
+) -> list[Slope]:
+    """`columns` are the regressors by the names of their coefficients."""
+    numeric = [
+        (len(column.pieces), piece.factor)
+        for column in columns.values()
+        for piece in column.pieces
+        if piece.coding is None
+    ]
+    main = list(dict.fromkeys(factor for count, factor in numeric if count == 1))
+    interacted = list(dict.fromkeys(factor for count, factor in numeric if count > 1))
+    variables = find_variables(main, interacted, outcome.product)
+    dummies = _Dummies(columns)
+    slopes: dict[tuple[str, int], Slope] = {}
+    names: dict[str, str] = {}
+    for coefficient, column in columns.items():
+        shares = [
+            *_numeric_shares(column, variables, evaluator, rows),
+            *dummies.shares(column, evaluator, rows),
+            *_own_share(column, variables),
+        ]
+        for share in shares:
+            name = names.setdefault(share.key, share.name)
+            start = Slope(name, share.lag, {}, of_outcome=_relation(share.variable, outcome))
+            slope = slopes.get((share.key, share.lag), start)
+            slopes[share.key, share.lag] = replace(
+                slope,
+                weights={**slope.weights, coefficient: share.weight},
+                coefficient=coefficient if share.own else slope.coefficient,
+                averaged=slope.averaged or share.averaged,
+            )
+    return list(slopes.values())
+
+
+def _relation(variable: Expression | None, outcome: Term) -> str | None:
+    if variable is None:
+        return None
+    if variable.key == outcome.product.base.key:
+        return "outcome"
+    return "function" if outcome.leading_column in columns_in(variable) else None
+
+
+def _numeric_shares(
+    column: Column, variables: Variables, evaluator: Evaluator, rows: Mask
+) -> Iterator[_Share]:
+    factors = [piece.factor for piece in column.pieces if piece.coding is None]
+    places = [
+        (key, lag) for factor in factors for key, lag, _ in readings(factor, variables) if key
+    ]
+    for key, lag in dict.fromkeys(places):
+        variable = variables[key]
+        if len(column.pieces) == 1 and factors[0].base.key == key:
+            yield _Share(key, variable, variable.text, lag)
+            continue
+        size = np.abs(np.asarray(evaluator.factor(lagged(variable, lag))))
+        usual = np.median(size[rows & (size > 0)]) if (size[rows] > 0).any() else 1.0
+        step = 1e-5 * np.maximum(size, 1e-3 * usual)
+        up, down = (
+            _product(column.pieces, evaluator.on(evaluator.table, Nudge(key, lag, sign * step)))
+            for sign in (1, -1)
+        )
+        with np.errstate(all="ignore"):
+            weight, averaged = _average(((up - down) / (2 * step))[rows])
+        yield _Share(key, variable, variable.text, lag, weight, False, averaged)
+
+
+def _product(pieces: tuple[Piece, ...], evaluator: Evaluator) -> Floats:
+    with np.errstate(all="ignore"):
+        return reduce(np.multiply, [piece.values(evaluator) for piece in pieces])
+
+
+def _average(values: Floats) -> tuple[float, bool]:
+    """The mean, and whether the values differ. One constant loses the noise of differencing."""
+    middle = float(np.median(values))
+    if np.abs(values - middle).max() <= 1e-4 * abs(middle):
+        return float(f"{middle:.9g}"), False
+    return float(values.mean()), True
+
+
+def _own_share(column: Column, variables: Variables) -> Iterator[_Share]:
+    """An interaction keeps a row of its own: how one variable's effect changes with the other."""
+    if not column.pieces:
+        yield _Share(column.name, None, column.name, 0)
+        return
+    factors = [one for piece in column.pieces for one in operands(piece.factor)]
+    product = Term(tuple(piece.factor for piece in column.pieces)).product
+    distinct = len({columns_in(factor) for factor in factors}) == len(factors)
+    has_basis = any(piece.suffix and piece.coding is None for piece in column.pieces)
+    has_slopes = any(key for factor in factors for key, _, _ in readings(factor, variables))
+    if len(factors) < 2 or product.base.key in variables:
+        return
+    if (distinct and not has_basis) or not has_slopes:
+        source, lag = column.source
+        yield _Share(source.key, product, source.name, lag)
+
+
+def _without_lag(factor: Expression) -> tuple[Expression, int]:
+    """Categories commute with lags, though their levels are learnt: C(lag(g)) is lag(C(g))."""
+    base = factor.base
+    if base.function != "C" or not base.arguments[0].lag:
+        return base, factor.lag
+    data = base.arguments[0]
+    return replace(base, arguments=(data.base, *base.arguments[1:])), factor.lag + data.lag
+
+
+class _Dummies:
+    """A dummy's effect is the change from the reference level, in its interactions too."""
+
+    def __init__(self, columns: Mapping[str, Column]) -> None:
+        self._main: dict[Expression, list[Piece]] = {}
+        for column in columns.values():
+            if len(column.pieces) == 1 and column.pieces[0].coding is not None:
+                self._main.setdefault(column.pieces[0].factor, []).append(column.pieces[0])
+
+    def shares(self, column: Column, evaluator: Evaluator, rows: Mask) -> Iterator[_Share]:
+        for piece in column.pieces:
+            if piece.coding is None or piece.factor not in self._main:
+                continue
+            if len(column.pieces) == 1:
+                yield _dummy_share(piece)
+                continue
+            main = self._main[piece.factor]
+            codings = np.column_stack([np.asarray(one.coding) for one in main])
+            if len(main) < len(codings):
+                codings = np.column_stack([codings, np.ones(len(codings))])
+            others = _product(tuple(p for p in column.pieces if p is not piece), evaluator)
+            mean, averaged = _average(others[rows])
+            for one, part in zip(main, np.round(np.linalg.pinv(codings) @ piece.coding, 12)):
+                if part:
+                    yield replace(
+                        _dummy_share(one), weight=part * mean, own=False, averaged=averaged
+                    )
+
+
+def _dummy_share(piece: Piece) -> _Share:
+    base, lag = _without_lag(piece.factor)
+    data = bare(base).arguments[0] if bare(base).function == "C" else base
+    # A lag turns whole numbers into floats, and so the level 2 into 2.0.
+    key = data.key + piece.suffix.replace(".0]", "]")
+    return _Share(key, piece.factor, base.text + piece.suffix, lag)

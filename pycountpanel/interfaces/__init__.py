@@ -1,0 +1,1 @@
+"""Private: the ways in from outside Python, and the way out to R."""

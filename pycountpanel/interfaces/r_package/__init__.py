@@ -1,0 +1,1 @@
+"""Private: the Python end of the R package."""

@@ -1,0 +1,159 @@
+"""What R can ask for."""
+
+from dataclasses import replace
+from inspect import signature
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pycountpanel import simulate
+from pycountpanel._errors import CountPanelError, SpecificationError, check_choice
+from pycountpanel._extras import require
+from pycountpanel.inference._bootstrap import Bootstrap
+from pycountpanel.interfaces.r_package._r_words import r_names_of, shown_in_r
+from pycountpanel.models._catalogue import MODELS
+from pycountpanel.results._compare import compare
+from pycountpanel.results._live import Live
+from pycountpanel.results._result import Result
+from pycountpanel.results._storage import Stored, to_document
+from pycountpanel.specs._fit import FitSpec
+from pycountpanel.specs._option import options_of
+from pycountpanel.storage._atomic import write_atomically
+from pycountpanel.storage._documents import dumps
+
+# Rows times coefficients, above which the tests that a summary omits wait until they are asked for.
+_DEFER_ABOVE = 200_000
+
+
+def fit_for_r(fit: Result, renamed: dict[str, str], *, may_defer: bool) -> dict[str, Any]:
+    source = fit._source
+    large = fit.nobs * len(fit.params) > _DEFER_ABOVE
+    deferred = may_defer and isinstance(source, Live) and (large or not source.review.shows_rank)
+    text = dumps(to_document(source, ["rank"] * deferred), indent=None)
+    shown = Stored(shown_in_r(text, renamed), "the fit")
+    return {
+        "json": text,
+        "shown": dumps(shown.document, indent=None),
+        "summary": str(Result(shown).summary()),
+        "deferred": deferred,
+        "renamed": renamed,
+    }
+
+
+def _with_predictions(fit: Result, renamed: dict[str, str] | None) -> dict[str, Any]:
+    """`renamed` is None for the R package of release 0.1."""
+    fitted, observed = fit.predict().to_numpy(), fit._live.model.observed()
+    described = fit_for_r(fit, renamed or {}, may_defer=renamed is not None)
+    answer = {"fit": {"type": "fit", **described}, "fitted": fitted}
+    if renamed is None:
+        return answer | {"residuals": observed.to_numpy() - fitted}
+    return answer | {"observed": observed.to_numpy()}
+
+
+def _fit(
+    model: str, formula: str, data: Any, options: Any, fit_options: Any = None, r_names: Any = None
+) -> Any:
+    """`r_names` is False, or the factors' labels. Release 0.1 sends `fit_options` and no labels."""
+    given = {**(options or {}), **(fit_options or {})}
+    own = {name: given.pop(name) for name in options_of(FitSpec) if name in given}
+    built = MODELS[model](formula, data, **given)
+    renamed = (
+        r_names_of(built.param_names, r_names, tuple(data)) if isinstance(r_names, list) else {}
+    )
+    if isinstance(own.get("start"), dict):
+        back = {new: old for old, new in renamed.items()}
+        own["start"] = {back.get(name, name): value for name, value in own["start"].items()}
+    return _with_predictions(built.fit(**own), None if r_names is None else renamed)
+
+
+def _open(fit: Result, has_data: bool, r_names: Any = None) -> Any:
+    renamed: dict[str, str] | None = None if r_names is None else {}
+    return _with_predictions(fit, renamed) if has_data and fit._attached else {"fit": fit}
+
+
+def _by_row(fit: Result, kind: str, data: Any = None) -> Any:
+    if kind in ("resid_pearson", "moment_resid"):
+        return getattr(fit, kind).to_numpy()
+    return fit.predict(data, kind).to_numpy()
+
+
+def _member(target: Any, name: str, arguments: list[Any], options: Any, file: str | None) -> Any:
+    if name.startswith("_") or not hasattr(type(target), name):
+        raise SpecificationError(f"A {type(target).__name__} has no member {name!r}.")
+    value, options = getattr(target, name), options or {}
+    if name.startswith("plot"):
+        return _draw(value, arguments, options, file)
+    if not callable(value) and (arguments or options):
+        raise SpecificationError(f"{name} takes no arguments.")
+    if file is not None and callable(value) and "path" in signature(value).parameters:
+        value(file, *arguments, **options)
+        return file
+    value = value(*arguments, **options) if callable(value) else value
+    if file is not None:
+        if not isinstance(value, str) and name != "summary":
+            raise SpecificationError(f"{name} gives no text or plot, so it cannot take file=.")
+        write_atomically(file, str(value))
+    return value
+
+
+def _draw(plot: Any, arguments: list[Any], options: Any, file: str | None) -> str:
+    if file is None:
+        raise CountPanelError(
+            "Give file=, such as 'plot.png': matplotlib cannot draw in R's window."
+        )
+    require("matplotlib", "plot", "Plotting").use("agg")
+    figure = np.ravel(plot(*arguments, **options))[0].figure
+    figure.savefig(file, dpi=150)
+    require("matplotlib.pyplot", "plot", "Plotting").close(figure)
+    return file
+
+
+def _compare(fits: Any, **member: Any) -> Any:
+    return _member(compare(fits), **member)
+
+
+def _bootstrap(fit: Result, level: float, kind: str, options: dict[str, Any]) -> dict[str, Any]:
+    done: Bootstrap = fit.bootstrap(**options)
+    table = pd.concat([done.params, done.std_errors, done.conf_int(level, kind)], axis=1)
+    return {
+        "table": table,
+        "draws": done.draws,
+        "failures": done.failures,
+        "j_pvalue": done.j_pvalue,
+    }
+
+
+def _estimating_functions(fit: Result) -> dict[str, Any]:
+    if not fit.converged:
+        raise CountPanelError("A fit that did not converge has no estimating functions.")
+    live = fit._live
+    scores, bread = live.model.estimating_functions(live.estimates.theta, live.fit)
+    return {"scores": scores.to_numpy(), "bread": bread.to_numpy()}
+
+
+def _search(fit: Result, starts: int, seed: int) -> pd.DataFrame:
+    return fit._live.moment_model.search(replace(fit._estimates.options, start=None), starts, seed)
+
+
+def _simulate(design: str, options: Any, seed: int) -> dict[str, Any]:
+    check_choice("design", design, simulate.__all__)
+    maker, options = getattr(simulate, design), options or {}
+    for name in options:
+        check_choice(f"A setting of {design}", name, list(signature(maker).parameters))
+    made = maker(**options)
+    table = made.draw(seed)
+    return {"columns": {n: table[n].to_numpy(float) for n in table}, "truth": pd.Series(made.truth)}
+
+
+ACTIONS: dict[str, Any] = {
+    "fit": _fit,
+    "open": _open,
+    "by_row": _by_row,
+    "member": _member,
+    "compare": _compare,
+    "bootstrap": _bootstrap,
+    "estimating_functions": _estimating_functions,
+    "search": _search,
+    "simulate": _simulate,
+}

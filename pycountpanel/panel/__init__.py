@@ -1,1 +1,0 @@
-"""Private: a long table and a formula become aligned arrays."""

@@ -1,0 +1,212 @@
+"""Step 6: look a fit over. Each check is one function, which returns a note or nothing."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from pycountpanel._errors import (
+    BoundaryWarning,
+    ConvergenceWarning,
+    DataWarning,
+    DominanceWarning,
+    ExplosiveFeedbackWarning,
+    TooManyInstrumentsWarning,
+    listing,
+    warn,
+)
+from pycountpanel._findings import Note, Notes
+from pycountpanel.inference._moment_fit import MomentFit
+from pycountpanel.results._effects import feedback_by_lag, largest_root
+from pycountpanel.results._record import Estimates
+
+Check = Callable[[Estimates, Any], Note | None]
+# A moment's noise, as a share of its slope, that only rounding can produce.
+_NO_VARIANCE = 1e-7
+# Half of real count panels are dominated to some degree, so only the worst cases raise a warning.
+_WARN_BELOW = 5.0
+
+
+def diagnose(estimates: Estimates, fit: Any, checks: Sequence[Check]) -> Notes:
+    if estimates.failure:
+        warn(f"The fit did not converge: {estimates.failure}.", ConvergenceWarning)
+        checks = [check for check in checks if check in _EVEN_AFTER_FAILURE]
+    notes = Notes()
+    for check in checks:
+        if note := check(estimates, fit):
+            notes.add(note.kind, note.text, note.warning)
+    return notes
+
+
+def _groups(estimates: Estimates) -> str:
+    return f"{estimates.n_groups} {'clusters' if estimates.options.cluster else 'units'}"
+
+
+def few_groups(estimates: Estimates, _: Any) -> Note | None:
+    if estimates.n_groups >= 30:
+        return None
+    return Note(
+        "few groups", f"With {_groups(estimates)}, standard errors and tests are unreliable."
+    )
+
+
+def more_moments_than_groups(estimates: Estimates, fit: MomentFit) -> Note | None:
+    if fit.only_errors or not fit.too_many_restrictions:
+        return None
+    text = (
+        f"There are {fit.system.n_moments} instruments for {_groups(estimates)}, so the efficient "
+        "weight, its standard errors and Hansen's J mean nothing. Use collapse=True or fewer lags."
+    )
+    return Note("many instruments", text, TooManyInstrumentsWarning)
+
+
+def dependent_moments(_: Estimates, fit: MomentFit) -> Note | None:
+    rank, count = len(fit.estimate.weight_root), fit.system.n_moments
+    if rank == count or fit.too_many_restrictions:
+        return None
+    text = (
+        f"Only {rank} of the {count} moments vary independently. The weight is a generalised "
+        "inverse, and the degrees of freedom follow."
+    )
+    return Note("dependent moments", text)
+
+
+def singular_covariance(estimates: Estimates, _: Any) -> Note | None:
+    if (estimates.cov.diagonal() > 0).all():
+        return None
+    text = "The covariance is singular: some standard errors are missing."
+    return Note("singular covariance", text, DataWarning)
+
+
+def explosive_feedback(estimates: Estimates, _: Any) -> Note | None:
+    if not (root := largest_root(feedback_by_lag(estimates.coefficients, estimates.theta))) >= 1:
+        return None
+    text = f"The estimated feedback is explosive: its largest root is {root:.3f}, not below 1."
+    return Note("explosive feedback", text, ExplosiveFeedbackWarning)
+
+
+def dispersion_at_bound(estimates: Estimates, fit: MomentFit) -> Note | None:
+    bound = fit.problem.space.non_negative
+    if bound is None or estimates.theta[bound] > 0:
+        return None
+    text = (
+        "The dispersion is at its lower bound of 0, where its standard error does not apply. The "
+        "data show no overdispersion: consider the Poisson set."
+    )
+    return Note("boundary", text, BoundaryWarning)
+
+
+def negative_dispersion(estimates: Estimates, _: Any) -> Note | None:
+    if estimates.coefficients[-1].role != "dispersion" or estimates.theta[-1] >= 0:
+        return None
+    text = (
+        "The dispersion is negative, which no negative binomial count has. If it is far from "
+        "zero, use a set that assumes no distribution."
+    )
+    return Note("negative dispersion", text)
+
+
+def rival_minimum(estimates: Estimates, fit: MomentFit) -> Note | None:
+    rivals = fit.estimate.rivals
+    if fit.estimate.method == "onestep" or not rivals or not rivals[0][1] < 10:
+        return None
+    theta, excess = rivals[0]
+    place = listing(
+        (
+            f"{name} = {value:.3g}"
+            for name, value in zip(estimates.names, fit.problem.space.to_public(theta))
+        ),
+        4,
+    )
+    text = (
+        f"The criterion has another local minimum, higher by only {excess:.2f}, at {place}. The "
+        "standard errors do not reflect it."
+    )
+    return Note("rival minimum", text)
+
+
+def dominance(remedy: str, estimates: Estimates, fit: MomentFit) -> Note | None:
+    if not (found := fit.concentration).dominated:
+        return None
+    shares = found.shares(fit.weighing_moments)
+    largest = np.argsort(-shares)[:3]
+    kind = "clusters" if fit.system.clusters is not None else "units"
+    names = ", ".join(f"{fit.group_labels[j]} ({shares[j]:.0%})" for j in largest)
+    text = (
+        f"A few {kind} dominate: the median moment rests on {found.effective:.1f} effective "
+        f"{kind} of {fit.system.n_groups:,}. The largest are {names}, by their share of the "
+        f"variance. Standard errors and tests may be unreliable.{remedy}"
+    )
+    return Note("dominance", text, DominanceWarning if found.effective < _WARN_BELOW else None)
+
+
+def lone_groups(estimates: Estimates, fit: MomentFit) -> Note | None:
+    """The scores of a dummy that marks one cluster add up to zero, and so show no variance."""
+    if (
+        fit.system.n_moments > len(estimates.theta)
+        or estimates.options.uses_information
+        or fit.only_errors
+    ):
+        return None
+    sizes = np.abs(fit.estimate.moments.totals()[:, 1:] @ fit.problem.space.basis).max(axis=1)
+    if not (lone := np.flatnonzero(np.sqrt(fit.concentration.squares) < _NO_VARIANCE * sizes)).size:
+        return None
+    text = (
+        f"{listing((fit.system.labels[j].variable for j in lone), 4)}: each rests on one unit or "
+        "cluster, so its own standard error is too small. The other errors are not affected."
+    )
+    return Note("lone groups", text)
+
+
+def negative_feedback(estimates: Estimates, fit: MomentFit) -> Note | None:
+    lags = feedback_by_lag(estimates.coefficients, estimates.theta)
+    if fit.problem.space.linear or min(lags.values(), default=0.0) >= 0:
+        return None
+    text = (
+        "The estimated feedback is negative, so the model can predict a negative count after a "
+        "large one. If it is far from zero, the model or its moments are wrong."
+    )
+    return Note("negative feedback", text)
+
+
+def far_from_two_steps(estimates: Estimates, fit: MomentFit) -> Note | None:
+    if (other := fit.estimate.two_step) is None:
+        return None
+    other = fit.problem.space.to_public(other)
+    with np.errstate(all="ignore"):
+        gaps = np.nan_to_num(np.abs(estimates.theta - other) / np.sqrt(estimates.cov.diagonal()))
+    if gaps[j := int(np.argmax(gaps))] < 3:
+        return None
+    text = (
+        f"Two-step GMM puts {estimates.names[j]} at {other[j]:.3g}, {gaps[j]:.1f} standard errors "
+        "from this estimate. The two use the same moments, so neither's errors should be believed."
+    )
+    return Note("far from two steps", text)
+
+
+def units_of_y(estimates: Estimates, fit: MomentFit) -> Note | None:
+    squared = {"P", "E", "H"} & {label.residual for label in fit.system.labels}
+    if not squared or estimates.options.first_weight == "scaled":
+        return None
+    text = (
+        f"The residual {listing(sorted(squared))} is quadratic in the outcome and the main one is "
+        "linear, so this estimate depends on the outcome's units. first_weight='scaled' removes "
+        "that."
+    )
+    return Note("units of y", text)
+
+
+_EVEN_AFTER_FAILURE = (few_groups, more_moments_than_groups)
+MOMENT_CHECKS: tuple[Check, ...] = (
+    *_EVEN_AFTER_FAILURE,
+    dependent_moments,
+    singular_covariance,
+    explosive_feedback,
+    dispersion_at_bound,
+    negative_dispersion,
+    rival_minimum,
+    lone_groups,
+    negative_feedback,
+    far_from_two_steps,
+    units_of_y,
+)

@@ -1,0 +1,1 @@
+"""Private: a table and options become the rows to fit."""
