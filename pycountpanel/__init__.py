@@ -34,7 +34,7 @@ if TYPE_CHECKING:
     from pycountpanel.models._count_panel import CountPanel
     from pycountpanel.models._dynamic_poisson import DynamicPoisson
     from pycountpanel.models._fixed_effects_zip import FixedEffectsZIP
-    from pycountpanel.models._levels import IVPoisson
+    from pycountpanel.models._iv_poisson import IVPoisson
     from pycountpanel.models._pooled_zip import PooledZIP
     from pycountpanel.models._presample_mean import PresampleMean
     from pycountpanel.models._within_poisson import WithinPoisson
@@ -55,7 +55,7 @@ _HOMES = {
     "DynamicPoisson": "models._dynamic_poisson",
     "FixedEffectsZIP": "models._fixed_effects_zip",
     "HypothesisTest": "inference._hypothesis",
-    "IVPoisson": "models._levels",
+    "IVPoisson": "models._iv_poisson",
     "MonteCarlo": "simulate._outcomes",
     "PooledZIP": "models._pooled_zip",
     "PresampleMean": "models._presample_mean",

@@ -7,13 +7,16 @@ from inspect import signature
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from pycountpanel._errors import DataError, DataWarning, SpecificationError, silenced, warn
 from pycountpanel._findings import Note
 from pycountpanel._version import __version__
-from pycountpanel.models._catalogue import MODELS
-from pycountpanel.models._prepared import Prepared
+from pycountpanel.models._base._model import Model
+from pycountpanel.models._catalogue import MODELS, traits_of
+from pycountpanel.results._record import Record
 from pycountpanel.results._result import Result
-from pycountpanel.results._storage import Stored
+from pycountpanel.results._storage import options_in_effect, read_record, version_of
 from pycountpanel.results._verification import Verification, compare_numbers
 from pycountpanel.results._version_one import steps_as_first_counted
 from pycountpanel.simulate._outcomes import MonteCarlo
@@ -40,58 +43,83 @@ def load(path: str | os.PathLike[str], data: Any = None, *, max_gb: float = 1.0)
     return restore(read_json(path, max_gb), path, data)
 
 
+def open_record(document: Any, source: object) -> Record:
+    return read_record(document, source, traits_of)
+
+
 def restore(document: Any, source: object, data: Any = None, *, everything: bool = True) -> Result:
     """`everything` compares the tests too, which can cost more than the refit."""
-    stored = Stored(document, source)
+    saved = open_record(document, source)
     if data is None:
-        return Result(stored)
-    release = stored.versions["pycountpanel"]
+        return Result(saved)
+    release = saved.versions["pycountpanel"]
     earlier = _parts(release) < _parts(__version__)
     try:
-        check = verify(stored, source, data, everything=everything)
+        check = verify(saved, source, data, everything=everything)
     except SpecificationError as error:
         if not earlier:
             raise
-        _note(stored, f"Release {release} saved this result, and it cannot be refitted: {error}")
-        return Result(stored)
+        return Result(
+            _noted(
+                saved, f"Release {release} saved this result, and it cannot be refitted: {error}"
+            )
+        )
+    refit: Result = check.refit
     if not check.agrees:
         if not earlier:
             raise DataError(
                 f"{source} differs from its refit in {check.differences}. Load it without data to "
                 "see the saved numbers."
             )
-        _note(
-            stored,
+        saved = _noted(
+            saved,
             f"This result, saved by release {release}, differs from its refit in "
             f"{check.differences}. The page on upgrading lists the results that were corrected "
             "since; if this is not one of them, the file was changed. The saved numbers are "
             "shown, and verification.refit has the new ones.",
         )
-    same_names = list(check.refit.params.index) == stored.estimates.names
-    return Result(stored, check.refit._live if same_names else None, check)
+    if refit._estimates.names != saved.estimates.names:
+        return Result(saved, check=check)
+    return Result(_completed(saved, refit._record), refit._model, refit._fit, check)
+
+
+def _completed(saved: Record, refit: Record) -> Record:
+    """With what its version of the format did not save."""
+    own, new = saved.estimates, refit.estimates
+    if version_of(saved) < 3 and np.allclose(
+        own.theta, new.theta, 1e-6, 1e-3 * np.nan_to_num(new.errors)
+    ):
+        own = replace(own, restated=new.restated)
+    if version_of(saved) < 2:
+        own = replace(own, effective_units=new.effective_units)
+        saved = replace(saved, slopes=refit.slopes, likelihood=saved.likelihood or refit.likelihood)
+    first = saved.first_step and refit.first_step and _completed(saved.first_step, refit.first_step)
+    return replace(saved, estimates=own, first_step=first or saved.first_step)
 
 
 def _parts(release: str) -> list[int]:
     return [int(part) for part in re.findall(r"\d{1,9}", release)[:3]]
 
 
-def _note(stored: Stored, text: str) -> None:
+def _noted(saved: Record, text: str) -> Record:
     warn(text, DataWarning)
-    notes = [Note("differs from refit", text), *stored.estimates.notes]
-    stored.estimates = replace(stored.estimates, notes=notes)
+    notes = [Note("differs from refit", text), *saved.estimates.notes]
+    return replace(saved, estimates=replace(saved.estimates, notes=notes))
 
 
-def _has_the_saved_data(model: Prepared, stored: Stored) -> bool:
-    if (same := model.data_hash == stored.data_hash) or stored.version > 1:
+def _has_the_saved_data(model: Model, saved: Record) -> bool:
+    table, columns, version = model._table, model._columns_read, version_of(saved)
+    if version < 3 and model._sample.removed:
+        table = table.whole()  # the hash then covered the rows that the fit cannot read
+    if (same := table.digest(columns) == saved.data_hash) or version > 1:
         return same
-    steps = steps_as_first_counted(model.table)
-    return model.table.digest(model.columns_read, steps) == stored.data_hash
+    return table.digest(columns, steps_as_first_counted(table)) == saved.data_hash
 
 
 def verify(
-    stored: Stored, source: object, data: Any, engine: str = "python", *, everything: bool = True
+    saved: Record, source: object, data: Any, engine: str = "python", *, everything: bool = True
 ) -> Verification:
-    about, options = stored.description, replace(stored.options_in_effect, engine=engine)
+    about, options = saved.description, replace(options_in_effect(saved), engine=engine)
     if about.model not in MODELS:
         raise DataError(f"{source} names the unknown model {about.model!r}.")
     try:
@@ -100,9 +128,9 @@ def verify(
         raise DataError(f"{source} is damaged: {error}.") from None
     with silenced():
         model = MODELS[about.model](about.formula, data, **about.options)
-        if not _has_the_saved_data(model._prepared, stored):
+        if not _has_the_saved_data(model, saved):
             raise DataError(
                 f"These are not the data that {source} was fitted to: the hash differs."
             )
-        refit = model._prepared.fit(options)
-        return Verification(compare_numbers(stored, refit._live, everything=everything), refit)
+        refit = model._fit(options)
+        return Verification(compare_numbers(saved, refit._record, everything=everything), refit)

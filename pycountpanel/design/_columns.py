@@ -1,8 +1,8 @@
 """Expand a formula's terms into columns."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from functools import lru_cache, reduce
 from itertools import product
 
@@ -12,18 +12,19 @@ from formulaic import Formula, model_matrix
 
 from pycountpanel._errors import CountPanelError, DataError, SpecificationError
 from pycountpanel._size_limits import MAX_CATEGORICAL_FACTORS, check_dummies, check_memory
-from pycountpanel._types import Floats
+from pycountpanel._types import Floats, Mask
 from pycountpanel.design._evaluator import Evaluator, Value
 from pycountpanel.design._values import Basis, Categories
 from pycountpanel.formula._expression import Expression, Uses
 from pycountpanel.formula._terms import Term
+from pycountpanel.sample._table import Fault, Table
 
 # The factors of a block of columns, each with whether it leaves one level out.
-_Block = tuple[tuple[int, bool], ...]
+_Coding = tuple[tuple[int, bool], ...]
 
 
 @dataclass(frozen=True, eq=False)
-class Piece:
+class FactorColumn:
     """One column of one factor."""
 
     factor: Expression
@@ -42,16 +43,57 @@ class Piece:
         return value.columns[self.suffix] if isinstance(value, Basis) else value
 
 
+@dataclass(frozen=True)
+class Restatement:
+    """A restated column is its original, minus `constant` and multiples of earlier originals."""
+
+    original: "Column"
+    earlier: tuple["Column", ...]
+    multiples: Floats
+    constant: float
+
+    def of(self, own: Floats, earlier: Sequence[Floats]) -> Floats:
+        # Extended precision, where the platform has it, keeps the digits that cancel here.
+        left = own.astype(np.longdouble) - self.constant
+        for multiple, values in zip(self.multiples, earlier):
+            left -= multiple * values.astype(np.longdouble)
+        return left.astype(float)
+
+
 @dataclass(frozen=True, eq=False)
 class Column:
     name: str
-    # One value per sorted row; NaN where an input is missing.
+    # One value per sorted row; NaN where an input is missing, or it has a fault.
     values: Floats
     uses: Uses = frozenset()
     # For lag(x, 2), however it is spelled: the column x, and 2.
     lag_of: "tuple[Column, int] | None" = None
     # The product that gives its values on any table. Empty if no formula made it.
-    pieces: tuple[Piece, ...] = ()
+    pieces: tuple[FactorColumn, ...] = ()
+    faults: tuple[Fault, ...] = ()
+    # For a column that no formula made, each unit's value.
+    by_unit: Floats | None = None
+    restated: Restatement | None = None
+
+    @property
+    def as_written(self) -> "Column":
+        return self.restated.original if self.restated else self
+
+    @property
+    def given(self) -> Mask:
+        """The rows that have a value, if only a faulty one."""
+        return np.logical_or.reduce([~np.isnan(self.values), *(one.rows for one in self.faults)])
+
+    def with_fault(self, fault: Fault) -> "Column":
+        if not fault.rows.any():
+            return self
+        values = np.where(fault.rows, np.nan, self.values)
+        return replace(self, values=values, faults=(*self.faults, fault))
+
+    def lagged(self, table: Table, lag: int) -> "Column":
+        faults = tuple(table.lagged_fault(fault, lag) for fault in self.faults)
+        name, values = f"lag({self.name}, {lag})", table.shift(self.values, lag)
+        return Column(name, values, lag_of=(self, lag), faults=faults)
 
     @property
     def source(self) -> "tuple[Column, int]":
@@ -66,8 +108,13 @@ class Column:
             return Term(tuple(piece.factor for piece in self.pieces)).product.key
         return ":".join(sorted(piece.factor.key + piece.suffix for piece in self.pieces))
 
-    def on(self, evaluator: Evaluator) -> Floats:
-        return _values(self.pieces, self.name, self.uses, evaluator)
+    def on(self, evaluator: Evaluator) -> "Column":
+        """The formula's column on another table."""
+        return _evaluated(self.name, self.pieces, self.uses, evaluator)
+
+
+def uses_of(columns: Iterable[Column]) -> Uses:
+    return frozenset().union(*(column.uses for column in columns))
 
 
 def columns_of(terms: Sequence[Term], evaluator: Evaluator, intercept: bool = True) -> list[Column]:
@@ -109,16 +156,18 @@ def single_column(term: Term, evaluator: Evaluator) -> Column:
             evaluator.table.numbers(factor.value)  # names the first value that is not a number
         if not isinstance(evaluator.factor(factor), np.ndarray):
             raise DataError(f"{term.name} must be one numeric column, not categories or a basis.")
-    return _column(term, tuple(map(Piece, term.factors)), evaluator)
+    return _column(term, tuple(map(FactorColumn, term.factors)), evaluator)
 
 
 def _check_size(
-    terms: Sequence[Term], layout: list[list[_Block]], values: list[Value], n_rows: int
+    terms: Sequence[Term], layout: list[list[_Coding]], values: list[Value], n_rows: int
 ) -> None:
     if all(isinstance(value, np.ndarray) for value in values):
         return check_memory(float(len(terms)) * n_rows, f"The {len(terms):,} terms", "Use fewer.")
     widths = [sum(math.prod(_width(values[j], r) for j, r in b) for b in own) for own in layout]
-    widest = terms[widths.index(max(widths))].name + " and the other terms" * (len(terms) > 1)
+    widest = terms[widths.index(max(widths))].name
+    if len(terms) > 1:
+        widest += " and the other terms"
     return check_dummies(sum(widths), n_rows, widest)
 
 
@@ -128,11 +177,11 @@ def _width(value: Value, reduced: bool) -> int:
     return max(len(value.columns if isinstance(value, Basis) else value.levels) - reduced, 0)
 
 
-def _pieces(factor: Expression, value: Value, reduced: bool) -> list[Piece]:
+def _pieces(factor: Expression, value: Value, reduced: bool) -> list[FactorColumn]:
     if isinstance(value, Basis):
-        return [Piece(factor, suffix) for suffix in list(value.columns)[reduced:]]
+        return [FactorColumn(factor, suffix) for suffix in list(value.columns)[reduced:]]
     if not isinstance(value, Categories):
-        return [Piece(factor)]
+        return [FactorColumn(factor)]
     try:
         value.coding(True)  # even where every level gets a dummy, the reference must be a level
         coding, reference = value.coding(reduced), value.named_reference
@@ -141,7 +190,7 @@ def _pieces(factor: Expression, value: Value, reduced: bool) -> list[Piece]:
     except (TypeError, ValueError, LookupError, ArithmeticError) as error:
         raise SpecificationError(f"Cannot evaluate {factor.text}: {error}") from None
     return [
-        Piece(factor, suffix, weights, reference is not None, not reduced and j == reference)
+        FactorColumn(factor, suffix, weights, reference is not None, not reduced and j == reference)
         for j, (suffix, weights) in enumerate(coding)
     ]
 
@@ -149,7 +198,7 @@ def _pieces(factor: Expression, value: Value, reduced: bool) -> list[Piece]:
 @lru_cache(maxsize=64)
 def _layout(
     terms: tuple[tuple[int, ...], ...], spanning: frozenset[int], intercept: bool
-) -> list[list[_Block]]:
+) -> list[list[_Coding]]:
     """Which factors leave a level out, so that no term repeats what earlier ones span.
 
     Formulaic decides that, on a stand-in table of two rows that holds nothing of the user's.
@@ -165,7 +214,8 @@ def _layout(
     if coded:
         two = {True: pd.Categorical(["a", "b"]), False: np.ones(2)}
         table = pd.DataFrame({f"f{j}": two[j in spanning] for term in coded for j in term})
-        codes = ["1"] * intercept + [":".join(f"f{j}" for j in term) for term in coded]
+        codes = [":".join(f"f{j}" for j in term) for term in coded]
+        codes = ["1", *codes] if intercept else codes
         spec = model_matrix(Formula(codes, _ordering="none"), table, context={}).model_spec
         for term, structure in zip(coded, spec.structure[intercept:], strict=True):
             layout[term] = [
@@ -175,29 +225,32 @@ def _layout(
     return [layout[term] for term in terms]
 
 
-def _column(term: Term, pieces: tuple[Piece, ...], evaluator: Evaluator) -> Column:
+def _column(term: Term, pieces: tuple[FactorColumn, ...], evaluator: Evaluator) -> Column:
     name = ":".join(piece.factor.text + piece.suffix for piece in pieces)
-    lag_of = None
-    if term.product.lag and not any(piece.suffix for piece in pieces):
-        base = tuple(map(Piece, term.base.factors))
-        # As an instrument, a value that no regressor needs may simply be missing.
-        values = _values(base, None, term.base.uses, evaluator)
-        lag_of = Column(term.base.name, values, term.base.uses, None, base), term.product.lag
-    return Column(name, _values(pieces, name, term.uses, evaluator), term.uses, lag_of, pieces)
+    column = _evaluated(name, pieces, term.uses, evaluator)
+    if not term.product.lag or any(piece.suffix for piece in pieces):
+        return column
+    base = _evaluated(
+        term.base.name, tuple(map(FactorColumn, term.base.factors)), term.base.uses, evaluator
+    )
+    # As an instrument, an undefined value that no regressor needs is simply missing.
+    base = replace(base, faults=tuple(evaluator.faults(base.uses)))
+    return replace(column, lag_of=(base, term.product.lag))
 
 
-def _values(pieces: Sequence[Piece], name: str | None, uses: Uses, evaluator: Evaluator) -> Floats:
-    """Where the inputs are there and the value is not, refuse; or without a `name`, give NaN."""
+def _evaluated(
+    name: str, pieces: tuple[FactorColumn, ...], uses: Uses, evaluator: Evaluator
+) -> Column:
     with np.errstate(all="ignore"):
         values = reduce(np.multiply, [piece.values(evaluator) for piece in pieces])
-    if len(pieces) == 1 and not pieces[0].suffix and pieces[0].factor.base.function == "column":
-        return values
-    missing, undefined = evaluator.missing(uses), ~np.isfinite(values)
-    if name is not None:
-        evaluator.table.refuse(
-            undefined & ~missing,
-            name,
-            "is infinite or undefined",
-            "Look for the log of zero or of a negative number, or a division by zero.",
+    faults = evaluator.faults(uses)
+    if len(pieces) > 1 or pieces[0].suffix or pieces[0].factor.base.function != "column":
+        missing, undefined = evaluator.missing(uses), ~np.isfinite(values)
+        if (undefined & ~missing).any():
+            faults.append(evaluator.undefined(undefined & ~missing, name, uses))
+        values = np.where(
+            np.logical_or.reduce([missing, undefined, *(one.rows for one in faults)]),
+            np.nan,
+            values,
         )
-    return np.where(missing | undefined, np.nan, values)
+    return Column(name, values, uses, None, pieces, tuple(faults))

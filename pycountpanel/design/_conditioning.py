@@ -1,67 +1,78 @@
-"""Restate columns such as year^3, which nearly repeat year and year^2, as what they add to those.
+"""Restate a column that nearly repeats others, such as year^3, as what it adds to them.
 
-Cross-products of such columns lose every digit. The model is fitted in the restated columns, and
-its coefficients are turned back into those of the formula.
+Cross-products of such columns lose every digit. Regressors and instruments are restated alike, and
+`restating_matrix` leads back to those that the user wrote.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from pycountpanel._types import Floats, Mask
-from pycountpanel.design._columns import Column
+from pycountpanel.design._columns import Column, Restatement
 
 _SAMPLE_ROWS = 2000
 # A column is restated if what it adds is below this share of its size, and more than rounding.
 _ILL, _ROUNDING = 1e-4, 4e-15
 
 
-@dataclass(frozen=True)
-class Restatement:
-    """A restated column is its original, minus `constant` and multiples of earlier originals."""
-
-    original: Column
-    earlier: tuple[Column, ...]
-    multiples: Floats
-    constant: float
-
-    def of(self, own: Floats, earlier: Sequence[Floats]) -> Floats:
-        # Extended precision, where the platform has it, keeps the digits that cancel here.
-        left = own.astype(np.longdouble) - self.constant
-        for multiple, values in zip(self.multiples, earlier):
-            left -= multiple * values.astype(np.longdouble)
-        return left.astype(float)
-
-
 def conditioned(
-    columns: Sequence[Column], present: Mask, *, unit_effect: bool, has_base: bool
-) -> tuple[list[Column], dict[Column, Restatement]]:
-    """A column is only restated with those that read nothing more, so it keeps its role."""
-    out, restatements = list(columns), {}
+    columns: Sequence[Column], rows: Mask, *, unit_effect: bool, has_base: bool, shift: bool = False
+) -> list[Column]:
+    """A column is only restated with those that read nothing more, so it keeps its role.
+
+    With `shift`, a column that lies far from zero nearly repeats the constant, and is restated too.
+    """
+    out, written = list(columns), [column.as_written for column in columns]
     for position, column in enumerate(columns):
-        earlier = tuple(c for c in columns[:position] if c.pieces and c.uses <= column.uses)
-        if all(piece.coding is not None for piece in column.pieces) or not earlier:
+        if column.restated or not rows.any():
             continue
-        rows = np.flatnonzero(present)
-        rows = (
-            rows[np.unique(np.linspace(0, len(rows) - 1, _SAMPLE_ROWS).astype(int))]
-            if len(rows)
-            else rows
-        )
-        found = _restatement(column, earlier, rows, unit_effect, has_base) if len(rows) else None
+        earlier = tuple(c for c in written[:position] if c.pieces and c.uses <= column.uses)
+        found = None
+        if earlier and any(piece.coding is None for piece in column.pieces):
+            some = np.flatnonzero(rows)
+            some = some[np.unique(np.linspace(0, len(some) - 1, _SAMPLE_ROWS).astype(int))]
+            found = _restatement(column, earlier, some, unit_effect, has_base)
+        if found is None and shift:
+            found = _shift(column, rows)
         if found is not None:
-            values = found.of(column.values, [one.values for one in earlier])
-            out[position] = replace(column, values=values, lag_of=None)
-            restatements[out[position]] = found
-    return out, restatements
+            values = found.of(column.values, [one.values for one in found.earlier])
+            out[position] = replace(column, values=values, lag_of=None, restated=found)
+    return out
+
+
+def restating_matrix(columns: Sequence[Column | None], constant: int | None) -> Floats | None:
+    """A, such that the columns are A times those as written. None if they are the same."""
+    if not any(column and column.restated for column in columns):
+        return None
+    place = {column.as_written: j for j, column in enumerate(columns) if column}
+    matrix = np.eye(len(columns))
+    for row, column in zip(matrix, columns):
+        if column and (how := column.restated):
+            if constant is not None:
+                row[constant] = -how.constant
+            for earlier, multiple in zip(how.earlier, how.multiples):
+                # One that was dropped is absorbed by the effects, or repeats a column before it.
+                if earlier in place:
+                    row[place[earlier]] = -multiple
+    return matrix
+
+
+def _shift(column: Column, rows: Mask) -> Restatement | None:
+    first = column.values[np.argmax(rows)]
+    if not 0 < 20 * np.abs(column.values[rows] - first).max() < abs(first):
+        return None
+    return Restatement(column, (), np.empty(0), float(f"{first:g}"))
 
 
 def _restatement(
     column: Column, earlier: tuple[Column, ...], rows: Floats, unit_effect: bool, has_base: bool
 ) -> Restatement | None:
     own = column.values[rows].astype(np.longdouble)
-    basis = [np.ones(len(rows))] * has_base + [one.values[rows] for one in earlier]
+    basis = [one.values[rows] for one in earlier]
+    if has_base:
+        basis.insert(0, np.ones(len(rows)))
     left, multiples = _orthogonal_part(own, [values.astype(np.longdouble) for values in basis])
     size, added = np.linalg.norm(own), np.linalg.norm(left)
     # A unit effect takes up the column's level before any cross-product is formed.
@@ -69,17 +80,19 @@ def _restatement(
     whole = (own == np.round(own)).all() and np.abs(own).max() < 2.0**53
     if not (_ROUNDING if whole else 1e3 * _ROUNDING) * size < added < _ILL * spread:
         return None
-    return Restatement(column, earlier, multiples[has_base:], float(multiples[0]) * has_base)
+    if not has_base:
+        return Restatement(column, earlier, multiples, 0.0)
+    return Restatement(column, earlier, multiples[1:], float(multiples[0]))
 
 
 def _orthogonal_part(own: Floats, basis: Sequence[Floats]) -> tuple[Floats, Floats]:
     """Gram-Schmidt, done twice: what `own` adds to the basis, and the multiples taken from it."""
     done: list[tuple[Floats, Floats]] = []
     for position, values in enumerate([*basis, own]):
-        left, recipe = values, np.eye(len(basis) + 1, dtype=np.longdouble)[position]
+        left, makeup = values, np.eye(len(basis) + 1, dtype=np.longdouble)[position]
         for direction, made in done + done:
             share = (direction @ left) / (direction @ direction)
-            left, recipe = left - share * direction, recipe - share * made
+            left, makeup = left - share * direction, makeup - share * made
         if np.linalg.norm(left) > _ROUNDING * np.linalg.norm(values):
-            done.append((left, recipe))
-    return left, -recipe[:-1].astype(float)
+            done.append((left, makeup))
+    return left, -makeup[:-1].astype(float)

@@ -39,7 +39,7 @@ def _truth(holds: Any, unknown: Any) -> Logical:
 def _ufunc(function: np.ufunc, *arguments: Any) -> Any:
     # A further argument would be taken as the array to write into.
     if len(arguments) != function.nin:
-        raise TypeError(f"it takes {function.nin} argument{'s' * (function.nin > 1)}")
+        raise TypeError(f"it takes {function.nin} argument{'s' if function.nin > 1 else ''}")
     values = [numbers(argument) for argument in arguments]
     out = function(*values)
     if out.dtype != bool:

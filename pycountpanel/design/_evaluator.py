@@ -16,7 +16,6 @@ from pycountpanel.design._elementwise import ELEMENTWISE, apply_by_row, numbers
 from pycountpanel.design._transforms import (
     LEARNERS,
     State,
-    UnseenLevelError,
     categorical,
     coded,
     contrast,
@@ -24,9 +23,12 @@ from pycountpanel.design._transforms import (
 from pycountpanel.design._values import Basis, Categories, Logical, levels_of
 from pycountpanel.formula._expression import Expression, Uses
 from pycountpanel.formula._vocabulary import STEPS
-from pycountpanel.sample._table import Table
+from pycountpanel.sample._table import Fault, Table
 
 Value = Floats | Basis | Categories
+
+
+_UNDEFINED = "Look for the log of zero or of a negative number, or a division by zero."
 
 
 class Nudge(NamedTuple):
@@ -46,6 +48,8 @@ class Evaluator:
     nudge: Nudge | None = None
     _states: dict[str, State] = field(default_factory=dict)
     _factors: dict[str, Value] = field(default_factory=dict)
+    # By column: a factor that has no value for some of its rows, and why.
+    _strays: dict[str, tuple[str, str]] = field(default_factory=dict)
 
     def on(self, table: Table, nudge: Nudge | None = None) -> "Evaluator":
         return Evaluator(table, self.fitted or self, nudge)
@@ -72,6 +76,20 @@ class Evaluator:
             missing |= np.isnan(table.shift(np.where(absent, np.nan, 0.0), lag)) if lag else absent
         return missing
 
+    def faults(self, uses: Uses) -> list[Fault]:
+        """Those of the table's own values, on the rows that have all of `uses`."""
+        table = self.table
+        found = [
+            table.lagged_fault(one, lag) for name, lag in sorted(uses) for one in table.faults(name)
+        ]
+        return [replace(fault, rows=fault.rows & ~self.missing(uses)) for fault in found]
+
+    def undefined(self, rows: Mask, name: str, uses: Uses) -> Fault:
+        """The fault of `rows`, which have their inputs and yet no value."""
+        for column in sorted({column for column, _ in uses} & self._strays.keys()):
+            return Fault(rows, *self._strays[column], "Drop or recode it.")
+        return Fault(rows, name, "is infinite or undefined", _UNDEFINED)
+
     def _walk(self, node: Expression, lag: int) -> Any:
         """The value of `node`, `lag` periods earlier."""
         nudge = self.nudge
@@ -82,15 +100,18 @@ class Evaluator:
             if node.function in STEPS:
                 return plain._walk(node, lag)
         try:
-            return self._apply(node, lag)
-        except UnseenLevelError as error:
-            self.table.refuse(error.rows, node.text, error.fault, "Drop or recode it.")
+            value = self._apply(node, lag)
         except CountPanelError:
             raise
         except (TypeError, ValueError, ArithmeticError, LookupError, AttributeError) as error:
             # Python's own complaint about arguments starts with our private function's name.
             reason = str(error).rpartition("() ")[2].rstrip(".")
             raise SpecificationError(f"Cannot evaluate {node.text}: {reason}.") from None
+        if stray := getattr(value, "stray", None):
+            self._strays.update(
+                {name: self._strays.get(name, (node.text, stray)) for name, _ in node.uses}
+            )
+        return value
 
     def _apply(self, node: Expression, lag: int) -> Any:
         function, arguments = node.function, node.arguments
@@ -155,11 +176,11 @@ class Evaluator:
         if identity not in self._factors:
             if identity not in teacher._states:
                 teacher._states[identity] = {"levels": levels_of(teacher.table.raw(name))}
-            levels = teacher._states[identity]["levels"]
-            try:
-                self._factors[identity] = Categories(coded(self.table.raw(name), levels), levels)
-            except UnseenLevelError as error:
-                self.table.refuse(error.rows, name, error.fault, "Drop or recode it.")
+            self._factors[identity] = own = coded(
+                self.table.raw(name), teacher._states[identity]["levels"]
+            )
+            if own.stray:
+                self._strays[name] = name, own.stray
         value = self._factors[identity]
         assert isinstance(value, Categories)
         return value

@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pycountpanel._errors import AssumptionWarning
+from pycountpanel._errors import AssumptionWarning, SpecificationError
 from pycountpanel._findings import Notes
-from pycountpanel._types import Floats, Mask
-from pycountpanel.design._columns import Column, Piece, columns_of
-from pycountpanel.design._evaluator import Evaluator
+from pycountpanel._types import Mask
+from pycountpanel.design._columns import Column, FactorColumn
+from pycountpanel.design._conditioning import conditioned
 from pycountpanel.formula._expression import Expression
-from pycountpanel.formula._terms import Part
+from pycountpanel.sample._sample import Sample
 from pycountpanel.sample._table import Table
 
 CONSTANT = "1"
@@ -25,6 +25,20 @@ class Instrument:
     low: int | None = 0
     high: int | None = 0
     by_period: bool = False
+
+    @property
+    def is_plain(self) -> bool:
+        return not self.by_period and (self.low, self.high) == (0, 0)
+
+    def refuse_faults(self, table: Table, rows: Mask) -> None:
+        """`rows` are those whose residual it multiplies."""
+        reach = table.longest_lag if self.column.faults else -1
+        low, high = (
+            -reach if self.low is None else self.low,
+            reach if self.high is None else self.high,
+        )
+        for lag in range(max(low, -reach), min(high, reach) + 1):
+            table.refuse_needed((table.lagged_fault(one, lag) for one in self.column.faults), rows)
 
     def __str__(self) -> str:
         name = self.column.name
@@ -45,8 +59,9 @@ def difference(column: Column, table: Table) -> Column:
     values, pieces = column.values - table.shift(column.values, 1), column.pieces
     # A plain variable's difference is a variable too, which a user can name in any spelling.
     plain = len(pieces) == 1 and not pieces[0].suffix
-    pieces = (Piece(Expression("diff", "diff", (pieces[0].factor,))),) if plain else ()
-    return Column(f"diff({column.name})", values, uses, None, pieces)
+    pieces = (FactorColumn(Expression("diff", "diff", (pieces[0].factor,))),) if plain else ()
+    earlier = (table.lagged_fault(fault, 1) for fault in column.faults)
+    return Column(f"diff({column.name})", values, uses, None, pieces, (*column.faults, *earlier))
 
 
 def lags_of(
@@ -68,43 +83,8 @@ def lags_of(
     ]
 
 
-def evaluate(part: Part, evaluator: Evaluator, *, collapse: bool) -> list[Instrument]:
-    """The instruments that a user listed, apart from the intercept."""
-    sequential = [
-        Instrument(column, entry.low, entry.high, by_period=not collapse)
-        for entry in part.sequential
-        for column in columns_of([entry.term], evaluator)
-    ]
-    plain = columns_of(part.terms, evaluator, part.intercept)
-    return sequential + [Instrument(column) for column in plain]
-
-
-def warn_of_plm_spelling(part: Part, outcome: Column, table: Table, notes: Notes) -> None:
-    """In plm, lag(y, 2:99) among the instruments is what gmm(y, 2:) is here."""
-    for entry in part.ranges:
-        assert entry.low is not None and entry.high is not None
-        of_outcome = {name for name, _ in entry.term.uses} & {name for name, _ in outcome.uses}
-        endless, name = entry.high >= table.n_periods, entry.term.name
-        if endless or (of_outcome and entry.low >= 2):
-            notes.add(
-                "assumption",
-                f"Among the instruments, lag({name}, {entry.low}:{entry.high}) gives one column "
-                "per lag, for all periods together. For plm's meaning, one column per period and "
-                f"lag, write gmm({name}, {entry.low}:{'' if endless else entry.high}).",
-                AssumptionWarning,
-            )
-
-
-def mean_of(values: Floats, rows: Mask | None, weights: Floats | None) -> float:
-    """Over `rows`, or over all values that are not missing."""
-    if weights is None:
-        return float(np.nanmean(values) if rows is None else values.mean(where=rows))
-    seen = ~np.isnan(values + weights) & (True if rows is None else rows)
-    return float(np.average(values[seen], weights=weights[seen]))
-
-
 def demeaned(
-    instruments: Iterable[Instrument], regressors: Sequence[Column], weights: Floats | None
+    instruments: Iterable[Instrument], regressors: Sequence[Column], sample: Sample
 ) -> list[Instrument]:
     """Take the instruments that are regressors, or their lags, from their overall mean."""
     keys = {regressor.source[0].key for regressor in regressors}
@@ -112,27 +92,50 @@ def demeaned(
     for instrument in instruments:
         column, source = instrument.column, instrument.column.source[0]
         if source.key in keys:
-            column = replace(column, values=column.values - mean_of(source.values, None, weights))
+            column = replace(column, values=column.values - sample.overall_mean(source.values))
         out.append(replace(instrument, column=column))
     return out
 
 
-def near_zero(instrument: Instrument, rows: Mask) -> Instrument:
-    """Shift a column that is far from zero, such as a year: beside a constant it loses digits."""
-    values = instrument.column.values
-    first = values[np.argmax(rows)]
-    if instrument.by_period or not 0 < 20 * np.abs(values[rows] - first).max() < abs(first):
-        return instrument
-    name = f"{instrument.column.name} - {first:g}".replace("- -", "+ ")
-    return Instrument(Column(name, values - float(f"{first:g}"), instrument.column.uses))
+def well_conditioned(
+    instruments: Sequence[Instrument], rows: Mask, *, unit_effect: bool
+) -> list[Instrument]:
+    """Beside a constant or a unit effect, restated instruments span the same moments."""
+    plain = [one.column for one in instruments if one.is_plain]
+    plain = [column for column in plain if not np.isnan(column.values[rows]).any()]
+    columns = conditioned(
+        plain, rows, unit_effect=unit_effect, has_base=True, shift=not unit_effect
+    )
+    better = dict(zip(plain, columns))
+    return [
+        replace(one, column=better.get(one.column, one.column)) if one.is_plain else one
+        for one in instruments
+    ]
+
+
+def shortened(instruments: Sequence[Instrument], count: int) -> list[Instrument]:
+    """Each sequential instrument with `count` lags from its first."""
+    if all((one.low, one.high) == (0, 0) for one in instruments):
+        raise SpecificationError("This model has no sequential instruments whose lags could vary.")
+
+    def short(one: Instrument) -> Instrument:
+        if one.low is None:
+            return replace(one, low=1 - count, high=count)
+        return one if (one.low, one.high) == (0, 0) else replace(one, high=one.low + count - 1)
+
+    return [short(one) for one in instruments]
 
 
 def warn_if_too_recent(
-    instruments: Iterable[Instrument], variables: Iterable[Column], lag: int, why: str, notes: Notes
+    instruments: Iterable[Instrument],
+    uses: Iterable[tuple[str, int]],
+    lag: int,
+    why: str,
+    notes: Notes,
 ) -> None:
-    """Warn of instruments that read one of `variables` fewer than `lag` periods back."""
+    """Warn of instruments that read one of `uses` fewer than `lag` periods back."""
     newest: dict[str, int] = {}
-    for name, own_lag in (use for variable in variables for use in variable.uses):
+    for name, own_lag in uses:
         newest[name] = min(own_lag, newest.get(name, own_lag))
     for instrument in instruments:
         for name, own_lag in sorted(instrument.column.uses):

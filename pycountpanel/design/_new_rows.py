@@ -7,11 +7,13 @@ import numpy as np
 import pandas as pd
 
 from pycountpanel._errors import DataError, DataWarning, listing, warn
-from pycountpanel._types import Floats, Ints
+from pycountpanel._types import Floats, Ints, Mask
+from pycountpanel.design._columns import Column
 from pycountpanel.design._evaluator import Evaluator
 from pycountpanel.formula._expression import Uses
 from pycountpanel.sample._periods import read_periods
-from pycountpanel.sample._table import Table, as_frame, expose_levels
+from pycountpanel.sample._snapshot import Snapshot, as_frame, expose_levels
+from pycountpanel.sample._table import Table
 
 # The step of a row whose period is missing, or not needed.
 _NO_PERIOD = np.iinfo(np.int64).min
@@ -25,6 +27,8 @@ class Rows:
     period: Ints
     # The caller's rows are the table's first; any others come from the fitted table.
     labels: pd.Index
+    # Whether a fault in one of the caller's rows is refused, or gives NaN.
+    strict: bool = False
 
     @classmethod
     def fitted(cls, evaluator: Evaluator) -> "Rows":
@@ -35,41 +39,63 @@ class Rows:
     def is_new(self) -> bool:
         return self.evaluator.fitted is not None
 
+    @property
+    def asked(self) -> Mask:
+        """The sorted rows that are the caller's."""
+        table = self.evaluator.table
+        return table.from_caller(np.arange(len(table.row_labels)) < len(self.labels))
+
+    def values(self, column: Column) -> Floats:
+        """A column of the fit, on these rows."""
+        if not self.is_new:
+            return column.values
+        if how := column.restated:
+            return how.of(self.values(how.original), [self.values(one) for one in how.earlier])
+        if column.by_unit is not None:
+            return self.of_units(column.by_unit)
+        table, own = self.evaluator.table, column.on(self.evaluator)
+        if self.strict and own.faults:
+            table.refuse_needed(own.faults, self.asked)
+        return own.values
+
     def of_units(self, values: Floats) -> Floats:
         """The fitted units' values, on each row."""
         return np.append(values, np.nan)[self.unit]
 
-    def to_caller(self, values: Floats, name: str) -> pd.Series:
-        series = self.evaluator.table.to_caller(values, name)
+    def to_caller(self, values: Floats) -> pd.Series:
+        series = self.evaluator.table.to_caller(values, "")
         return series.iloc[: len(self.labels)].set_axis(self.labels)
 
 
-def new_rows(fitted: Evaluator, data: Any, uses: Uses, *, units: bool, periods: bool) -> Rows:
+def new_rows(
+    fitted: Evaluator, data: Any, uses: Uses, *, units: bool, periods: bool, strict: bool
+) -> Rows:
     """`units` and `periods` say whether the model has effects for them."""
     frame, keys = expose_levels(as_frame(data), fitted.table.index), fitted.table.index
     labels = fitted.table.calendar.values
     if keys and isinstance(labels, pd.CategoricalIndex) and keys[-1] in frame:
         frame[keys[-1]] = _among(frame[keys[-1]], labels.dtype)
-    flat = Table(frame, None, needs_index=False, flat=True)
+    flat = Table(Snapshot(frame, None), flat=True)
     for name in sorted(name for name, lag in uses if lag == 0):
         flat.raw(name)  # a missing column is an error, not a column of NaN
-    table, unit, period = flat, np.full(len(frame), -1), np.full(len(frame), _NO_PERIOD)
+    table, period = flat, np.full(len(frame), _NO_PERIOD)
     if keys and any(lag for _, lag in uses):
         table = _with_history(fitted.table, flat, {name for name, _ in uses})
         period = _steps(fitted.table, pd.Series(table.calendar.values))
         period = period[np.searchsorted(table.calendar.steps, table.period)]
     elif keys and periods:
         period = _steps(fitted.table, flat.raw(keys[1]))
+    unit = np.full(table.n_rows, -1)
     if keys and units:
         labels = table.raw(keys[0])
         unit = fitted.table.unit_labels.get_indexer(labels.astype(object))
-        if len(unknown := labels[unit < 0].dropna().unique()):
+        if strict and len(unknown := labels[unit < 0].dropna().unique()):
             warn(
                 f"The fit has no effect for the units {listing(unknown, 3)}, so their predictions "
                 "are NaN.",
                 DataWarning,
             )
-    return Rows(fitted.on(table), unit, period, frame.index)
+    return Rows(fitted.on(table), unit, period, frame.index, strict)
 
 
 def _among(periods: pd.Series, known: pd.CategoricalDtype) -> pd.Series:
@@ -119,4 +145,4 @@ def _with_history(fitted: Table, new: Table, names: set[str]) -> Table:
     if len(others):
         rows = pd.concat([rows, others], ignore_index=True)
         own = pd.concat([own, earlier[others.index]], ignore_index=True)
-    return Table(rows, fitted.index, needs_index=True, periods=own)
+    return Table(Snapshot(rows, fitted.index), periods=own)

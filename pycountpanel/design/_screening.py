@@ -10,7 +10,7 @@ from pycountpanel._findings import Notes
 from pycountpanel._linalg import independent_columns
 from pycountpanel._types import Floats, Ints, Mask
 from pycountpanel.design._columns import Column
-from pycountpanel.sample._table import Table
+from pycountpanel.sample._sample import Reach, Sample
 
 INTERCEPT = "Intercept"
 _CELLS_AT_ONCE = 1 << 18
@@ -21,19 +21,20 @@ class Variation:
     """The variation a model learns from: `rows` as they are, or minus the `earlier` rows."""
 
     rows: Ints
-    earlier: Ints | None = None
+    earlier: Ints | None
+    weights: Floats | None
 
     @classmethod
-    def between_periods(cls, later_rows: Mask) -> "Variation":
-        rows = np.flatnonzero(later_rows)
-        return cls(rows, rows - 1)
-
-    @classmethod
-    def within_units(cls, table: Table, usable: Mask) -> "Variation":
-        rows = np.flatnonzero(usable)
-        units = table.unit[rows]
-        same_unit = units[1:] == units[:-1]
-        return cls(rows[1:][same_unit], rows[:-1][same_unit])
+    def of(cls, sample: Sample, reach: Reach, marked: Mask) -> "Variation":
+        """For pairs, the `marked` rows are the later ones."""
+        rows, earlier = np.flatnonzero(marked), None
+        if reach == "pair":
+            earlier = rows - 1
+        elif reach == "unit":
+            units = sample.table.unit[rows]
+            same_unit = units[1:] == units[:-1]
+            rows, earlier = rows[1:][same_unit], rows[:-1][same_unit]
+        return cls(rows, earlier, None if sample.weights is None else sample.weights[rows])
 
     def gram(self, columns: Sequence[Floats], centre: Floats | None = None) -> Floats:
         """Mean cross-products."""
@@ -46,6 +47,8 @@ class Variation:
                 block -= [values[self.earlier[first : first + step]] for values in columns]
             elif centre is not None:
                 block -= centre[:, None]
+            if self.weights is not None:
+                block *= np.sqrt(self.weights[first : first + step] / self.weights.mean())
             gram += block @ block.T
         return gram / max(len(self.rows), 1)
 
@@ -55,7 +58,7 @@ def _is_reference(column: Column) -> bool:
 
 
 def screen(
-    columns: Sequence[Column], variation: Variation, notes: Notes, role: str = "regressor"
+    columns: Sequence[Column], variation: Variation, notes: Notes, noun: str = "regressor"
 ) -> tuple[list[Column], Floats]:
     """Drop absorbed and collinear columns, later ones first. Returns the rest and their Gram."""
     # Where dummies are collinear, the one to go is that of the level named as the reference.
@@ -75,12 +78,12 @@ def screen(
         if variation.earlier is None
         else "is absorbed by the unit effect (it does not change within the units that count)"
     )
-    collinear = f"is collinear with the other {role}s"
+    collinear = f"is collinear with the other {noun}s"
     expected = np.array([_is_reference(column) for column in columns], dtype=bool)
     for dropped, cause in ((flat & ~expected, still), (~keep & ~flat & ~expected, collinear)):
         if dropped.any():
             names = listing(column.name for column, out in zip(columns, dropped) if out)
-            subject = f"the {role} {names}: it" if dropped.sum() == 1 else f"{names}: each {role}"
+            subject = f"the {noun} {names}: it" if dropped.sum() == 1 else f"{names}: each {noun}"
             pieces = (p for column, out in zip(columns, dropped) if out for p in column.pieces)
             if cause == collinear and any(piece.names_reference for piece in pieces):
                 cause += ", so the other dummies are not measured from the named reference alone"

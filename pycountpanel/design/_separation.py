@@ -27,17 +27,17 @@ class Separator:
     columns: Sequence[Column]
     weights: Floats
     by_period: Floats | None
-    # One value for each unit, or one for all.
+    # One value for all units, or one for each: NaN if it is always zero, and so never separated.
     by_unit: Floats | float
 
     def on(self, rows: Rows) -> Floats:
         z = np.zeros(len(rows.unit))
-        z += self.by_unit if isinstance(self.by_unit, float) else rows.of_units(self.by_unit)
         if self.by_period is not None:
             z += self.by_period[np.clip(rows.period, 0, len(self.by_period) - 1)]
         for column, weight in zip(self.columns, self.weights):
-            z += weight * (column.on(rows.evaluator) if rows.is_new else column.values)
-        return z
+            z += weight * rows.values(column)
+        level = self.by_unit if isinstance(self.by_unit, float) else rows.of_units(self.by_unit)
+        return np.where(np.isnan(level), 0.0 * z, z + level)
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ class Separation:
 
 
 @dataclass(frozen=True)
-class _Design:
+class _Candidates:
     table: Table
     columns: Sequence[Column]
     # The periods that have an effect.
@@ -92,21 +92,23 @@ def find_separation(
     periods = np.empty(0, dtype=np.int64)
     if time_effects:
         periods = np.flatnonzero(np.bincount(table.period[usable]))[int(unit_effect or intercept) :]
-    design = _Design(table, columns, periods, unit_effect, intercept)
+    candidates = _Candidates(table, columns, periods, unit_effect, intercept)
     if not len(periods) + len(columns):
         return None
     # If the positive rows alone determine every coefficient, nothing separates. A few often do.
     for end in dict.fromkeys((min(_QUICK_ROWS, table.n_rows), table.n_rows)):
         if len(positive := np.flatnonzero(usable[:end] & (y[:end] > 0))):
-            anchors = design.anchors(positive)
-            gram = design.gram(positive, anchors)
+            anchors = candidates.anchors(positive)
+            gram = candidates.gram(positive, anchors)
             if (kept := independent_columns(gram)).all():
                 return None
     if not len(positive):
         return None
     zeros = np.flatnonzero(usable & (y == 0) & (anchors >= 0)[table.unit])
-    direction = _direction(design, zeros, anchors, _null_space(gram, kept)) if len(zeros) else None
-    return None if direction is None else _separation(design, zeros, anchors, gram, direction)
+    direction = (
+        _direction(candidates, zeros, anchors, _null_space(gram, kept)) if len(zeros) else None
+    )
+    return None if direction is None else _separation(candidates, zeros, anchors, gram, direction)
 
 
 def _null_space(gram: Floats, kept: Mask) -> Floats:
@@ -118,12 +120,12 @@ def _null_space(gram: Floats, kept: Mask) -> Floats:
     return null
 
 
-def _direction(design: _Design, zeros: Ints, anchors: Ints, null: Floats) -> Floats | None:
+def _direction(candidates: _Candidates, zeros: Ints, anchors: Ints, null: Floats) -> Floats | None:
     """The combination that separates the most rows, by linear programming."""
     from scipy import optimize, sparse
 
-    x = design.changes(zeros, anchors)
-    size = np.abs(null.T) @ np.abs(design.values(zeros)).max(axis=1) + np.abs(null.T) @ np.abs(
+    x = candidates.changes(zeros, anchors)
+    size = np.abs(null.T) @ np.abs(candidates.values(zeros)).max(axis=1) + np.abs(null.T) @ np.abs(
         x
     ).max(axis=1)
     null = null / np.where(size > 0, size, 1.0)
@@ -151,9 +153,9 @@ def _direction(design: _Design, zeros: Ints, anchors: Ints, null: Floats) -> Flo
 
 
 def _separation(
-    design: _Design, zeros: Ints, anchors: Ints, gram: Floats, direction: Floats
+    candidates: _Candidates, zeros: Ints, anchors: Ints, gram: Floats, direction: Floats
 ) -> Separation | None:
-    table, x, split = design.table, design.changes(zeros, anchors), len(design.periods)
+    table, x, split = candidates.table, candidates.changes(zeros, anchors), len(candidates.periods)
     z = direction @ x
     separated = z < -_ZERO
     if not separated.any():
@@ -161,24 +163,25 @@ def _separation(
     direction = direction / -z[separated].max()
     rest = x[:, ~separated]
     # The dummy of a named reference level goes first, as in screening.
-    last = [False] * split + [any(p.is_reference for p in c.pieces) for c in design.columns]
+    last = [False] * split + [any(p.is_reference for p in c.pieces) for c in candidates.columns]
     order = np.argsort(last, kind="stable")
     before, after = (
         independent_columns((gram + own @ own.T)[np.ix_(order, order)])[np.argsort(order)]
         for own in (x, rest)
     )
-    lost = [column for column, out in zip(design.columns, (before & ~after)[split:]) if out]
+    lost = [column for column, out in zip(candidates.columns, (before & ~after)[split:]) if out]
     rows = np.zeros(table.n_rows, dtype=bool)
     rows[zeros[separated]] = True
 
     by_period = np.zeros(table.n_periods)
-    by_period[design.periods] = direction[:split]
-    levels = np.where(anchors >= 0, -direction @ design.values(anchors), 0.0)
-    by_unit = levels if design.unit_effect else float(levels[0]) * design.intercept
+    by_period[candidates.periods] = direction[:split]
+    levels = np.where(anchors >= 0, -direction @ candidates.values(anchors), np.nan)
+    common = float(levels[0]) if candidates.intercept else 0.0
+    by_unit = levels if candidates.unit_effect else common
     matters = (
         np.abs(direction[split:]) * np.sqrt(gram.diagonal() + np.square(x).sum(axis=1))[split:]
         > 1e-6
     )
-    used = [column for column, own in zip(design.columns, matters) if own]
+    used = [column for column, own in zip(candidates.columns, matters) if own]
     separator = Separator(used, direction[split:][matters], by_period if split else None, by_unit)
     return Separation(rows, lost, separator)

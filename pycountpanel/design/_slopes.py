@@ -6,8 +6,8 @@ from functools import reduce
 
 import numpy as np
 
-from pycountpanel._types import Floats, Mask
-from pycountpanel.design._columns import Column, Piece
+from pycountpanel._types import Floats
+from pycountpanel.design._columns import Column, FactorColumn
 from pycountpanel.design._evaluator import Evaluator, Nudge
 from pycountpanel.formula._expression import Expression, lagged
 from pycountpanel.formula._terms import Term
@@ -19,6 +19,7 @@ from pycountpanel.formula._variables import (
     operands,
     readings,
 )
+from pycountpanel.sample._sample import Sample
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,7 @@ class _Share:
 
 
 def slopes_of(
-    columns: Mapping[str, Column], outcome: Term, evaluator: Evaluator, rows: Mask
+    columns: Mapping[str, Column], outcome: Term, evaluator: Evaluator, sample: Sample
 ) -> list[Slope]:
     """`columns` are the regressors by the names of their coefficients."""
     numeric = [
@@ -66,8 +67,8 @@ def slopes_of(
     names: dict[str, str] = {}
     for coefficient, column in columns.items():
         shares = [
-            *_numeric_shares(column, variables, evaluator, rows),
-            *dummies.shares(column, evaluator, rows),
+            *_numeric_shares(column, variables, evaluator, sample),
+            *dummies.shares(column, evaluator, sample),
             *_own_share(column, variables),
         ]
         for share in shares:
@@ -92,7 +93,7 @@ def _relation(variable: Expression | None, outcome: Term) -> str | None:
 
 
 def _numeric_shares(
-    column: Column, variables: Variables, evaluator: Evaluator, rows: Mask
+    column: Column, variables: Variables, evaluator: Evaluator, sample: Sample
 ) -> Iterator[_Share]:
     factors = [piece.factor for piece in column.pieces if piece.coding is None]
     places = [
@@ -103,7 +104,7 @@ def _numeric_shares(
         if len(column.pieces) == 1 and factors[0].base.key == key:
             yield _Share(key, variable, variable.text, lag)
             continue
-        size = np.abs(np.asarray(evaluator.factor(lagged(variable, lag))))
+        size, rows = np.abs(np.asarray(evaluator.factor(lagged(variable, lag)))), sample.usable
         usual = np.median(size[rows & (size > 0)]) if (size[rows] > 0).any() else 1.0
         step = 1e-5 * np.maximum(size, 1e-3 * usual)
         up, down = (
@@ -111,21 +112,21 @@ def _numeric_shares(
             for sign in (1, -1)
         )
         with np.errstate(all="ignore"):
-            weight, averaged = _average(((up - down) / (2 * step))[rows])
+            weight, averaged = _average((up - down) / (2 * step), sample)
         yield _Share(key, variable, variable.text, lag, weight, False, averaged)
 
 
-def _product(pieces: tuple[Piece, ...], evaluator: Evaluator) -> Floats:
+def _product(pieces: tuple[FactorColumn, ...], evaluator: Evaluator) -> Floats:
     with np.errstate(all="ignore"):
         return reduce(np.multiply, [piece.values(evaluator) for piece in pieces])
 
 
-def _average(values: Floats) -> tuple[float, bool]:
+def _average(values: Floats, sample: Sample) -> tuple[float, bool]:
     """The mean, and whether the values differ. One constant loses the noise of differencing."""
-    middle = float(np.median(values))
-    if np.abs(values - middle).max() <= 1e-4 * abs(middle):
+    middle = float(np.median(own := values[sample.usable]))
+    if np.abs(own - middle).max() <= 1e-4 * abs(middle):
         return float(f"{middle:.9g}"), False
-    return float(values.mean()), True
+    return sample.mean(values), True
 
 
 def _own_share(column: Column, variables: Variables) -> Iterator[_Share]:
@@ -158,12 +159,12 @@ class _Dummies:
     """A dummy's effect is the change from the reference level, in its interactions too."""
 
     def __init__(self, columns: Mapping[str, Column]) -> None:
-        self._main: dict[Expression, list[Piece]] = {}
+        self._main: dict[Expression, list[FactorColumn]] = {}
         for column in columns.values():
             if len(column.pieces) == 1 and column.pieces[0].coding is not None:
                 self._main.setdefault(column.pieces[0].factor, []).append(column.pieces[0])
 
-    def shares(self, column: Column, evaluator: Evaluator, rows: Mask) -> Iterator[_Share]:
+    def shares(self, column: Column, evaluator: Evaluator, sample: Sample) -> Iterator[_Share]:
         for piece in column.pieces:
             if piece.coding is None or piece.factor not in self._main:
                 continue
@@ -175,7 +176,7 @@ class _Dummies:
             if len(main) < len(codings):
                 codings = np.column_stack([codings, np.ones(len(codings))])
             others = _product(tuple(p for p in column.pieces if p is not piece), evaluator)
-            mean, averaged = _average(others[rows])
+            mean, averaged = _average(others, sample)
             for one, part in zip(main, np.round(np.linalg.pinv(codings) @ piece.coding, 12)):
                 if part:
                     yield replace(
@@ -183,7 +184,7 @@ class _Dummies:
                     )
 
 
-def _dummy_share(piece: Piece) -> _Share:
+def _dummy_share(piece: FactorColumn) -> _Share:
     base, lag = _without_lag(piece.factor)
     data = bare(base).arguments[0] if bare(base).function == "C" else base
     # A lag turns whole numbers into floats, and so the level 2 into 2.0.

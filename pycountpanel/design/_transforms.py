@@ -5,6 +5,7 @@ Each takes a `state`, which it fills on its first call and obeys on later ones.
 
 import inspect
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -15,31 +16,25 @@ from formulaic.transforms.contrasts import Contrasts, CustomContrasts
 from formulaic.transforms.hashed import md5_to_int
 
 from pycountpanel._size_limits import MAX_BASIS_COLUMNS, MAX_DEGREE, check_dummies, check_memory
-from pycountpanel._types import Floats, Mask
+from pycountpanel._types import Floats
 from pycountpanel.design._elementwise import numbers
 from pycountpanel.design._values import Basis, Categories, Logical
 from pycountpanel.formula._vocabulary import BASES, CONTRASTS
 
 State = dict[str, Any]
+_NEVER_SEEN = "has a level that the fit never saw"
 
 _CONTRAST_CLASSES = {
     name: getattr(TRANSFORMS["contr"], name.removeprefix("contr.")) for name in CONTRASTS.values()
 }
 
 
-class UnseenLevelError(Exception):
-    def __init__(self, rows: Mask, fault: str = "has a level that the fit never saw") -> None:
-        self.rows, self.fault = rows, fault
-
-
-def coded(labels: Any, levels: pd.Index) -> Any:
-    """Each label's position among the levels, or -1 where it is missing."""
+def coded(labels: Any, levels: pd.Index, stray: str = _NEVER_SEEN) -> Categories:
+    """A label that is not among the levels counts as missing, and `stray` says why."""
     codes, distinct = pd.factorize(labels)
     positions = {level: position for position, level in enumerate(levels.tolist())}
-    found = np.array([*(positions.get(label, -2) for label in distinct.tolist()), -1])[codes]
-    if (found == -2).any():
-        raise UnseenLevelError(found == -2)
-    return found
+    found = [positions.get(label, -1) for label in distinct.tolist()]
+    return Categories(np.array([*found, -1])[codes], levels, stray=stray if -1 in found else None)
 
 
 def _center(state: State, data: Any) -> Floats:
@@ -69,11 +64,22 @@ def _basis(name: str, state: State, data: Any, *arguments: Any, **keywords: Any)
     if degree > MAX_DEGREE or width > MAX_BASIS_COLUMNS:
         raise ValueError(f"the limits are degree {MAX_DEGREE} and {MAX_BASIS_COLUMNS:,} columns")
     check_memory(4.0 * width * len(values), f"The columns of {name}()", "Use fewer.")
-    seen = np.isfinite(values)
+    seen, stray = np.isfinite(values), None
     if name == "bs" and state.get("nudged"):
         given["extrapolation"] = "extend"  # a slope at the last knot looks just beyond it
+    if name == "bs" and given.get("extrapolation", "raise") == "raise":
+        low, high = (state.get(end, given.get(end)) for end in ("lower_bound", "upper_bound"))
+        inside = (values >= (-np.inf if low is None else low)) & (
+            values <= (np.inf if high is None else high)
+        )
+        seen, stray = (
+            seen & inside,
+            "lies beyond the spline's bounds" if (seen & ~inside).any() else None,
+        )
     del given[next(iter(signature.parameters))]
-    made = function(values[seen], **given, _state=state)
+    # A table of new rows may hold nothing that the basis covers.
+    points = values[seen] if seen.any() or not stray else np.array([high if low is None else low])
+    made = function(points, **given, _state=state)
     about = getattr(made, "__formulaic_metadata__", None)
     if isinstance(made, dict):
         parts = dict(made.items())
@@ -83,7 +89,7 @@ def _basis(name: str, state: State, data: Any, *arguments: Any, **keywords: Any)
     columns = {f"[{field}]": np.full(len(values), np.nan) for field in parts}
     for column, part in zip(columns.values(), parts.values()):
         column[seen] = part
-    return Basis(columns, bool(about and about.spans_intercept))
+    return Basis(columns, bool(about and about.spans_intercept), stray)
 
 
 def contrast(name: str, arguments: list[Any], keywords: dict[str, Any]) -> Contrasts:
@@ -118,13 +124,10 @@ def categorical(
     if levels is not None and not (isinstance(levels, list) and len(set(levels)) == len(levels)):
         raise TypeError("levels must be a list without repeats")
     known = state.setdefault("levels", found if levels is None else pd.Index(levels))
-    try:
-        codes = coded(labels, known)
-    except UnseenLevelError as error:
-        if levels is None:
-            raise
-        raise UnseenLevelError(error.rows, "has a value that its levels= lacks") from None
-    return Categories(codes, known, _scheme(contrasts), bool(spans_intercept))
+    value = coded(
+        labels, known, _NEVER_SEEN if levels is None else "has a value that its levels= lacks"
+    )
+    return replace(value, contrasts=_scheme(contrasts), spans_intercept=bool(spans_intercept))
 
 
 def _hashed(

@@ -24,6 +24,8 @@ class Basis:
 
     columns: dict[str, Floats]
     spans_intercept: bool
+    # What is wrong with the rows that it leaves missing, though their input is there.
+    stray: str | None = None
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,7 @@ class Categories:
     levels: pd.Index
     contrasts: Contrasts | None = None
     spans_intercept: bool = True
+    stray: str | None = None
 
     def labels(self) -> Any:
         return np.append(self.levels.to_numpy(dtype=object), np.array([None]))[self.codes]

@@ -16,7 +16,8 @@ from pycountpanel._size_limits import check_memory
 from pycountpanel._types import Floats
 from pycountpanel.estimators._estimate import Estimate, Tilt
 from pycountpanel.estimators._gmm import efficient_root
-from pycountpanel.estimators._optimiser import TOLERANCE, Point, Space, minimise_from_each
+from pycountpanel.estimators._optimiser import TOLERANCE, Point, minimise_from_each
+from pycountpanel.estimators._space import Space
 from pycountpanel.moments._moment_set import MomentSet, Stack
 
 # v -> (sum of rho, -rho', -rho'')

@@ -9,7 +9,8 @@ from pycountpanel._findings import Failure
 from pycountpanel._linalg import inverse_root, left_inverse
 from pycountpanel._types import Floats
 from pycountpanel.estimators._estimate import Estimate
-from pycountpanel.estimators._optimiser import Point, Space, minimise_from_each
+from pycountpanel.estimators._optimiser import Point, minimise_from_each
+from pycountpanel.estimators._space import Space
 from pycountpanel.moments._moment_set import Moments, MomentSet, outer_product
 
 _MAX_ROUNDS = 500

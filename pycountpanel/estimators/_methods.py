@@ -11,7 +11,7 @@ from pycountpanel._types import Floats
 from pycountpanel.estimators._estimate import Estimate, Tilt
 from pycountpanel.estimators._gel import gel
 from pycountpanel.estimators._gmm import iterated, reweighted, weighted_gmm
-from pycountpanel.estimators._optimiser import Space
+from pycountpanel.estimators._space import Space
 from pycountpanel.moments._concentration import concentration
 from pycountpanel.moments._moment_set import MomentSet
 

@@ -7,7 +7,8 @@ import numpy as np
 
 from pycountpanel._findings import Failure
 from pycountpanel._types import Floats
-from pycountpanel.estimators._optimiser import TOLERANCE, Point, Space, minimise
+from pycountpanel.estimators._optimiser import TOLERANCE, Point, minimise
+from pycountpanel.estimators._space import Space
 
 
 class Likelihood(Protocol):

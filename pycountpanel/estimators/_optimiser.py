@@ -7,66 +7,20 @@ without it convergence is linear and slow.
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack, solve_triangular
+from scipy.linalg import lapack
 
 from pycountpanel._findings import Failure
 from pycountpanel._types import Floats
+from pycountpanel.estimators._space import Space
 
 TOLERANCE = 1e-8
 _MAX_ITERATIONS = 300
 _FLAT = 1e-14
 _NOT_FINITE = Failure("undefined", "the criterion is not finite at the starting values")
-
-
-@dataclass(frozen=True)
-class Space:
-    """Where to search: theta = start + basis @ step.
-
-    A step of length one moves the linear indices by about one, whatever the regressors' units.
-    """
-
-    names: Sequence[str]
-    basis: Floats
-    # The position of a parameter that cannot be negative. It has a basis vector to itself.
-    non_negative: int | None = None
-    # Linear moments need no trust region.
-    linear: bool = False
-    # A search that moves further than this has found no estimate.
-    reach: float = 40.0
-    # Turns theta into the formula's coefficients, where some columns were restated for precision.
-    public: Floats | None = None
-
-    def to_public(self, theta: Floats) -> Floats:
-        return theta if self.public is None else self.public @ theta
-
-    def from_public(self, theta: Floats) -> Floats:
-        if self.public is None:
-            return theta
-        return solve_triangular(self.public, theta, unit_diagonal=True, check_finite=False)
-
-    def public_covariance(self, cov: Floats) -> Floats:
-        return cov if self.public is None else self.public @ cov @ self.public.T
-
-    def holding(self, fixed: Sequence[int]) -> "Space":
-        """The directions that leave the `fixed` parameters alone."""
-        free = [j for j in range(len(self.names)) if j not in fixed]
-        triangle = np.linalg.qr(np.linalg.inv(self.basis)[:, free])[1]
-        basis = np.zeros((len(self.names), len(free)))
-        basis[free] = np.linalg.inv(triangle * np.sign(triangle.diagonal())[:, None])
-        bound = None if self.non_negative in fixed else self.non_negative
-        return replace(self, basis=basis, non_negative=bound)
-
-    def around(self, theta: Floats, parameters: slice, length: float) -> list[Floats]:
-        """Points on both sides of theta, along the first three of `parameters`."""
-        directions = self.basis.T[parameters][:3]
-        return [theta + step * direction for direction in directions for step in (length, -length)]
-
-    def distance(self, theta: Floats, other: Floats) -> float:
-        return float(np.linalg.norm(np.linalg.lstsq(self.basis, theta - other, rcond=1e-30)[0]))
 
 
 class Point(NamedTuple):

@@ -15,17 +15,17 @@ _SAME = 1e-3
 
 
 def wide_starts(
-    problem: Problem, roles: Sequence[str], centre: Floats, count: int, seed: int
+    problem: Problem, kinds: Sequence[str], centre: Floats, count: int, seed: int
 ) -> list[Floats]:
     """Feedback from -0.5 to 1.2, a dispersion from 0 to 2, and slopes scattered around `centre`."""
-    rng, basis, role = np.random.default_rng(seed), problem.space.basis, np.array(roles)
-    slopes, feedback = np.isin(role, ("exponent", "zero", "linear")), role == "feedback"
+    rng, basis, kind = np.random.default_rng(seed), problem.space.basis, np.array(kinds)
+    slopes, feedback = np.isin(kind, ("exponent", "zero", "linear")), kind == "feedback"
     starts = []
     for number in range(count):
         spread = (0.2, 0.5, 1.0)[number % 3] / np.sqrt(max(slopes.sum(), 1))
-        theta = centre + basis @ (slopes * rng.normal(0, spread, len(role)))
+        theta = centre + basis @ (slopes * rng.normal(0, spread, len(kind)))
         theta[feedback] = rng.uniform(-0.5, 1.2, feedback.sum()) / max(feedback.sum(), 1)
-        theta[role == "dispersion"] = rng.uniform(0, 2)
+        theta[kind == "dispersion"] = rng.uniform(0, 2)
         starts.append(theta)
     return starts
 
@@ -48,10 +48,10 @@ def distinct_minima(
     return found
 
 
-def _other_feedbacks(problem: Problem, found: Estimate, roles: Sequence[str]) -> list[Floats]:
+def _other_feedbacks(problem: Problem, found: Estimate, kinds: Sequence[str]) -> list[Floats]:
     """Most rival minima differ in the feedback, and many lie near a unit root."""
     far = [gamma for gamma in (0.1, 1.05, 0.7, -0.4) if abs(gamma - found.theta[0]) > 0.2]
-    return [np.append(gamma, problem.starts[0][1:]) for gamma in far if roles[0] == "feedback"]
+    return [np.append(gamma, problem.starts[0][1:]) for gamma in far if kinds[0] == "feedback"]
 
 
 def _if_lower(problem: Problem, found: Estimate, known: Estimate) -> Estimate | None:
@@ -61,7 +61,7 @@ def _if_lower(problem: Problem, found: Estimate, known: Estimate) -> Estimate | 
 
 
 def lower_first_step(
-    problem: Problem, first: Estimate, roles: Sequence[str], searches: int
+    problem: Problem, first: Estimate, kinds: Sequence[str], searches: int
 ) -> Estimate | None:
     """A quick look: some searches from the default's own slopes, and from the best of a scatter."""
     moment_set, root = problem.moment_set, problem.first_weight_root
@@ -71,15 +71,15 @@ def lower_first_step(
             value = np.square(root @ moment_set.at(theta).totals()[:, 0]).sum()
         return float(np.nan_to_num(value, nan=np.inf))
 
-    scatter = wide_starts(problem, roles, problem.starts[0], 3 * searches, seed=0)
-    starts = _other_feedbacks(problem, first, roles)[: (searches + 2) // 2]
+    scatter = wide_starts(problem, kinds, problem.starts[0], 3 * searches, seed=0)
+    starts = _other_feedbacks(problem, first, kinds)[: (searches + 2) // 2]
     starts = [first.theta, *[*starts, *sorted(scatter, key=height)][:searches]]
     return _if_lower(problem, weighted_gmm(moment_set, problem.space, root, starts), first)
 
 
 def lower_tilted(
-    problem: Problem, known: Estimate, roles: Sequence[str], searches: int
+    problem: Problem, known: Estimate, kinds: Sequence[str], searches: int
 ) -> Estimate | None:
     """The same for the criterion of CUE, EL or ET."""
-    starts = [known.theta, *_other_feedbacks(problem, known, roles)[:searches]]
+    starts = [known.theta, *_other_feedbacks(problem, known, kinds)[:searches]]
     return _if_lower(problem, gel(problem.moment_set, problem.space, known.method, starts), known)

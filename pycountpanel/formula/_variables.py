@@ -25,7 +25,7 @@ def operands(node: Expression) -> list[Expression]:
     """The factors of a product such as I(x * z), apart from its constants."""
     inner = bare(node)
     if inner.function != "multiply":
-        return [node] * bool(node.uses)
+        return [node] if node.uses else []
     return [one for argument in inner.arguments for one in operands(argument)]
 
 

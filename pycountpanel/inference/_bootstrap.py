@@ -21,7 +21,7 @@ from pycountpanel._parallel import in_batches, run_batches, stream
 from pycountpanel._types import Floats, Ints
 from pycountpanel.estimators._estimate import Estimate
 from pycountpanel.estimators._methods import Problem, solve
-from pycountpanel.estimators._optimiser import Space
+from pycountpanel.estimators._space import Space
 from pycountpanel.inference._covariance import covariance
 from pycountpanel.inference._moment_fit import MomentFit
 from pycountpanel.moments._moment_set import Contributions, Moments, MomentSet

@@ -20,9 +20,9 @@ _COLUMNS = (
 
 
 def table_of_minima(
-    problem: Problem, method: str, roles: Sequence[str], count: int, seed: int
+    problem: Problem, method: str, kinds: Sequence[str], count: int, seed: int
 ) -> pd.DataFrame:
-    starts, rows = wide_starts(problem, roles, problem.starts[0], count, seed), []
+    starts, rows = wide_starts(problem, kinds, problem.starts[0], count, seed), []
     for number, (found, reached) in enumerate(distinct_minima(problem, method, starts)):
         if not found.failure:
             on = concentration(found.moments)
@@ -30,5 +30,5 @@ def table_of_minima(
             about += [on.dominated, reached, not number]
             rows.append([*problem.space.to_public(found.theta), *about])
     table = pd.DataFrame(rows, columns=[*problem.space.names, *_COLUMNS])
-    deciding = table.iloc[:, len(roles) + (method in ("twostep", "iterated"))]
+    deciding = table.iloc[:, len(kinds) + (method in ("twostep", "iterated"))]
     return table.iloc[np.argsort(deciding.to_numpy(), kind="stable")].reset_index(drop=True)

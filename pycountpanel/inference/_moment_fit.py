@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,9 +10,11 @@ from pycountpanel._types import Floats
 from pycountpanel.estimators._estimate import Estimate
 from pycountpanel.estimators._gmm import has_few_restrictions, reweighted
 from pycountpanel.estimators._methods import Problem, vetted
+from pycountpanel.inference._covariance import covariance
 from pycountpanel.moments._concentration import Concentration, concentration
 from pycountpanel.moments._moment_set import Moments
 from pycountpanel.moments._system import System
+from pycountpanel.sample._clusters import Clusters
 
 
 @dataclass(frozen=True)
@@ -22,12 +24,13 @@ class MomentFit:
     raw_cov: Floats
     # Hansen's J as R computed it, when R made the fit.
     reported_j: float | None = None
-    # The names of the units or clusters, in the system's order.
+    # The names of the units or clusters in the system's order, and the order that sorts them.
     group_labels: Any = None
+    group_order: Any = None
     # Each unit's mean weight, in the system's order.
     unit_weights: Floats | None = None
-    # Why only the estimates and their errors allow for the clusters.
-    only_errors: str | None = None
+    # Clusters that do not nest the units. Only the estimates' errors allow for them.
+    crossing: Clusters | None = None
     # Makes the residual whose serial correlation is tested, where it is not the main one.
     serial: Callable[[], System] | None = None
     # theta -> each unit's variance beyond Poisson's, and its slope, where the model has a test.
@@ -37,6 +40,21 @@ class MomentFit:
     def system(self) -> System:
         assert isinstance(self.problem.moment_set, System)
         return self.problem.moment_set
+
+    @property
+    def theta(self) -> Floats:
+        return self.estimate.theta
+
+    @property
+    def only_errors(self) -> str | None:
+        return "it needs one set of clusters that nests the units" if self.crossing else None
+
+    @cached_property
+    def first_step(self) -> "MomentFit | None":
+        if (first := self.estimate.first) is None:
+            return None
+        cov = covariance(first, self.problem.space.basis, "robust")
+        return replace(self, estimate=first, raw_cov=cov, reported_j=None)
 
     @property
     def cov(self) -> Floats:

@@ -7,9 +7,10 @@ import numpy as np
 
 from pycountpanel._errors import SpecificationError, suggestion
 from pycountpanel._types import Mask
-from pycountpanel.design import _instruments as instruments_of
 from pycountpanel.design._columns import Column
 from pycountpanel.design._evaluator import Evaluator
+from pycountpanel.design._instruments import CONSTANT, Instrument
+from pycountpanel.design._listed_instruments import evaluate
 from pycountpanel.formula._parse import parse_instruments
 from pycountpanel.moments._named_sets import FURTHER
 from pycountpanel.moments._system import Label
@@ -25,7 +26,7 @@ def label_text(label: Label, table: Table) -> str:
 def select_moments(
     group: Any,
     labels: Sequence[Label],
-    instruments: Sequence[instruments_of.Instrument],
+    instruments: Sequence[Instrument],
     evaluator: Evaluator,
 ) -> tuple[Mask, str]:
     main, table = labels[0].residual, evaluator.table
@@ -41,11 +42,11 @@ def select_moments(
     elif any(label.residual == group for label in labels):
         chosen, what = [label.residual == group for label in labels], f"the moments of {group}"
     elif group == "constant":
-        chosen = [(x.residual, x.variable) == (main, instruments_of.CONSTANT) for x in labels]
+        chosen = [(x.residual, x.variable) == (main, CONSTANT) for x in labels]
         what = "the moments of the constants"
     else:
         part = parse_instruments(group, table.names)
-        listed = instruments_of.evaluate(part, evaluator, collapse=False)
+        listed = evaluate(part, evaluator, collapse=False)
         columns = {one.column.name: one.column for one in instruments}
         chosen = [
             x.residual == main and any(_covers(one, columns[x.variable], x.lag) for one in listed)
@@ -57,7 +58,7 @@ def select_moments(
     return np.array(chosen), what
 
 
-def _covers(instrument: instruments_of.Instrument, column: Column, lag: int) -> bool:
+def _covers(instrument: Instrument, column: Column, lag: int) -> bool:
     """Whether `column` at `lag` is among the instrument's columns, in any spelling."""
     wanted, low, high = instrument.column, instrument.low, instrument.high
     if column.key != wanted.key:

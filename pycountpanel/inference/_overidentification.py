@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from pycountpanel._linalg import inverse_root
-from pycountpanel._types import Mask
+from pycountpanel._types import Floats, Mask
 from pycountpanel.estimators._gmm import weighted_gmm
 from pycountpanel.inference._hypothesis import HypothesisTest, chi_squared, unavailable
 from pycountpanel.inference._moment_fit import MomentFit
@@ -50,10 +50,13 @@ def _dominance_caution(fit: MomentFit) -> str | None:
     return _OVER_REJECTS.format(where) if fit.concentration.dominated else None
 
 
-def difference_test(fit: MomentFit, suspect: Mask, claim: str) -> HypothesisTest:
+def difference_test(
+    fit: MomentFit, suspect: Mask, claim: str, as_written: Floats
+) -> HypothesisTest:
     """J with all moments minus J without the suspect ones.
 
     Both use the full model's covariance of the moments, so the difference is never negative.
+    `as_written` turns the system's moments into those that `suspect` marks.
     """
     verb = "do" if claim.endswith("hold") else "hold"
     name, null = "Difference in Hansen", f"{claim}, given that the other moments {verb}"
@@ -67,16 +70,16 @@ def difference_test(fit: MomentFit, suspect: Mask, claim: str) -> HypothesisTest
         )
     else:
         anchor = full.previous
-    kept = ~suspect
-    omega = outer_product(anchor.moments)[np.ix_(kept, kept)]
+    kept = as_written[~suspect]
+    if np.count_nonzero(kept) > len(kept):
+        kept = np.linalg.qr(kept.T)[0].T  # the same moments, without their loss of digits
+    omega = kept @ outer_product(anchor.moments) @ kept.T
     # A parameter such as the dispersion may enter the suspect moments only.
-    absent = np.flatnonzero(~full.moments.totals()[kept, 1:].any(axis=0)).tolist()
+    absent = np.flatnonzero(~(kept @ full.moments.totals()[:, 1:]).any(axis=0)).tolist()
     free = len(full.theta) - len(absent)
-    if not free or kept.sum() < free:
+    if not free or len(kept) < free:
         return unavailable(name, null, "the other moments are fewer than the parameters")
-    smaller = inverse_root(omega)
-    root = np.zeros((len(smaller), len(kept)))
-    root[:, kept] = smaller
+    root = inverse_root(omega) @ kept
     rest = weighted_gmm(fit.system, space.holding(absent), root, [full.theta])
     if full.failure or rest.failure:
         return unavailable(name, null, f"without those moments, {rest.failure or full.failure}")

@@ -14,7 +14,7 @@ from pycountpanel._linalg import inverse_root
 from pycountpanel._types import Floats
 from pycountpanel.estimators._gel import gel
 from pycountpanel.estimators._gmm import efficient_root
-from pycountpanel.estimators._optimiser import Space
+from pycountpanel.estimators._space import Space
 from pycountpanel.inference._hypothesis import HypothesisTest, chi_squared, unavailable
 from pycountpanel.inference._moment_fit import MomentFit
 from pycountpanel.inference._rank_scan import LARGEST_SCAN, scan

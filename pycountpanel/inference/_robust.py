@@ -11,7 +11,8 @@ from pycountpanel._errors import SpecificationError
 from pycountpanel._types import Floats
 from pycountpanel.estimators._estimate import Estimate
 from pycountpanel.estimators._gel import gel
-from pycountpanel.estimators._optimiser import Point, Space
+from pycountpanel.estimators._optimiser import Point
+from pycountpanel.estimators._space import Space
 from pycountpanel.inference._covariance import covariance
 from pycountpanel.inference._hypothesis import HypothesisTest, chi_squared, unavailable
 from pycountpanel.inference._moment_fit import MomentFit

@@ -23,7 +23,7 @@ def serial_correlation_test(fit: MomentFit, order: int) -> HypothesisTest:
     evaluation = fit.serial().at(estimate.theta) if fit.serial else estimate.moments
     assert isinstance(evaluation, Evaluation)
     products, slope = np.zeros(system.n_units), np.zeros(system.n_parameters)
-    for units, periods in evaluation.main_residuals():
+    for units, periods in evaluation.by_period():
         by_period = {piece.period: (piece, values) for piece, values in periods}
         for piece, values in periods:
             if piece.period - order in by_period:

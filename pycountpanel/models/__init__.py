@@ -1,1 +1,1 @@
-"""Private: the model classes, which `pycountpanel` exports."""
+"""Private: a base class, and a file or folder for each public model."""

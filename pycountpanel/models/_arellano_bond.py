@@ -1,27 +1,29 @@
 """The linear dynamic panel model."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from pycountpanel._findings import Notes
+from pycountpanel._errors import SpecificationError
+from pycountpanel._types import Floats
+from pycountpanel.design._coefficients import Coefficient, CoefficientBlock
 from pycountpanel.design._columns import Column
+from pycountpanel.design._design import Design
 from pycountpanel.design._instruments import Instrument, difference, warn_if_too_recent
+from pycountpanel.design._linear_input import LinearInput
+from pycountpanel.design._new_rows import Rows
 from pycountpanel.design._screening import Variation
-from pycountpanel.models._instrument_list import layout_in_r, listed_instruments, period_constants
-from pycountpanel.models._linear_part import LinearPart
-from pycountpanel.models._means import LinearMean
-from pycountpanel.models._model import MomentModel
-from pycountpanel.models._panel import read_panel
-from pycountpanel.models._recipe import DIFFERENCED, Recipe, parameters_of
-from pycountpanel.models._sample import select_rows
-from pycountpanel.models._starts import zeros
-from pycountpanel.moments._inputs import Inputs, LinearInput
+from pycountpanel.estimators._space import Space
+from pycountpanel.models._base._model import DIFFERENCED
+from pycountpanel.models._base._moment_model import MomentModel
+from pycountpanel.moments._assembly import Equation
+from pycountpanel.moments._inputs import Inputs
 from pycountpanel.moments._level_residuals import first_difference
-from pycountpanel.results._record import Coefficient
 from pycountpanel.specs._models import Keys, SequentialSpec
+from pycountpanel.specs._traits import Traits
 
 
 class ArellanoBond(MomentModel):
@@ -34,6 +36,14 @@ class ArellanoBond(MomentModel):
     weights: a column of weights, constant within each unit.
     subset: a true-or-false column of the rows to fit. The others supply lags and instruments.
     """
+
+    _TRAITS = Traits(counts=False)
+    _title, _residual, _differenced_weight = (
+        "Linear dynamic panel (Arellano-Bond)",
+        DIFFERENCED,
+        True,
+    )
+    _spec: SequentialSpec
 
     def __init__(
         self,
@@ -48,57 +58,65 @@ class ArellanoBond(MomentModel):
         weights: str | None = None,
         subset: str | None = None,
     ) -> None:
-        super().__init__(_recipe, formula, data, SequentialSpec.of(locals()))
+        super().__init__(formula, data, SequentialSpec.of(locals()))
 
+    def _estimable(self, design: Design) -> Design:
+        x, rows = design.x, design.sample.rows("pair")
+        if self._time_effects:
+            x = x.with_time_effects(design.table, rows, paired=True)
+        return design.with_parts(x.screened(Variation.of(design.sample, "pair", rows), self._notes))
 
-def _recipe(formula: str, data: Any, spec: SequentialSpec, notes: Notes) -> Recipe:
-    panel = read_panel(formula, data, spec, notes, needs_index=True)
-    sample, table, y = select_rows(panel, unit_effect=True), panel.table, panel.y
-    x, rows = sample.x, sample.pairs()
-    if spec.time_effects:
-        x = x.with_time_effects(rows, paired=True, cumulative=False)
-    x = x.screened(Variation.between_periods(rows), notes)
-    sample = sample.with_parts(x)
-    spread = float(np.std(np.diff(y.values)[rows[1:]])) or 1.0
-    parameters = parameters_of(notes, x.block(_coefficients(x, y), spread))
+    def _blocks(self) -> list[CoefficientBlock]:
+        """A lag of the outcome, in any spelling, is feedback."""
+        x, y, sample = self._design.x, self._design.y, self._sample
+        (outcome, own_lag), block, rows = y.source, x.block("linear"), sample.rows("pair")
+        coefficients = [
+            replace(c, kind="feedback", lag=c.lag - own_lag)
+            if column.source[0].key == outcome.key and c.lag > own_lag
+            else c
+            for c, column in zip(block.coefficients, x.columns)
+        ]
+        change = np.diff(y.values, prepend=np.nan)
+        spread = math.sqrt(sample.mean(np.square(change - sample.mean(change, rows)), rows)) or 1.0
+        return [CoefficientBlock(coefficients, block.basis * spread, block.restating)]
 
-    others = [column for column in x.regressors if not panel.reads_outcome(column.uses)]
-    listed = instruments = listed_instruments(
-        panel, spec.instruments, notes, collapse=spec.collapse
-    )
-    if instruments is None:
-        instruments = [Instrument(y, 2, None, not spec.collapse)]
-        instruments += [Instrument(difference(column, table)) for column in others]
-    else:
-        why = "The differenced error contains that value's shock, so the moment is invalid."
-        warn_if_too_recent(instruments, [y], 2, why, notes)
-    instruments = period_constants(table, spec, notes) + instruments
-    by_name = {
-        "y": LinearInput(y.values, present=sample.usable),
-        "step": x.input(0, sample.usable, differenced=True),
-    }
-    inputs = Inputs(table, by_name, len(x.columns))
-    return Recipe(
-        title="Linear dynamic panel (Arellano-Bond)",
-        sample=sample,
-        parameters=replace(parameters, space=replace(parameters.space, linear=True)),
-        starts=partial(zeros, len(x.columns)),
-        mean=LinearMean(sample, has_unit_effect=True),
-        residual=DIFFERENCED,
-        equations=[inputs.equation("difference", first_difference, instruments)],
-        listed=listed,
-        differenced_weight=True,
-        in_r={"moments": "difference", **layout_in_r(spec)},
-        instrumenting=others,
-    )
+    def _parameters(self) -> tuple[list[Coefficient], Space]:
+        coefficients, space = super()._parameters()
+        return coefficients, replace(space, linear=True)
 
+    def _regressors_in_r(self) -> Sequence[Column]:
+        design = self._design
+        return [column for column in design.x.regressors if not design.reads_outcome(column.uses)]
 
-def _coefficients(x: LinearPart, y: Column) -> list[Coefficient]:
-    """A lag of the outcome, in any spelling, is feedback."""
-    (outcome, own_lag), coefficients = y.source, x.coefficients("linear")
-    return [
-        replace(c, role="feedback", lag=c.lag - own_lag)
-        if column.source[0].key == outcome.key and c.lag > own_lag
-        else c
-        for c, column in zip(coefficients, x.columns)
-    ]
+    def _make_equations(self) -> list[Equation]:
+        design, table, usable = self._design, self._table, self._sample.usable
+        constants = self._read_sequential(self._spec)
+        if (instruments := self._listed) is None:
+            instruments = [Instrument(design.y, 2, None, not self._spec.collapse)]
+            instruments += [Instrument(difference(c, table)) for c in self._regressors_in_r()]
+        else:
+            why = "The differenced error contains that value's shock, so the moment is invalid."
+            warn_if_too_recent(instruments, design.shocked, 2, why, self._notes)
+        by_name = {
+            "y": LinearInput(design.y.values, present=usable),
+            "step": design.x.input(0, usable, differenced=True),
+        }
+        inputs = Inputs(table, by_name, len(self._coefficients))
+        return [inputs.equation("difference", first_difference, constants + instruments)]
+
+    def _starts(self) -> list[Floats]:
+        return [np.zeros(len(self._coefficients))]
+
+    def _settings_in_r(self) -> dict[str, Any]:
+        return {"moments": "difference", **self._layout_in_r}
+
+    def _unit_effects(self, theta: Floats) -> Floats:
+        design = self._design
+        gaps = design.y.values - design.x.at(Rows.fitted(design.evaluator), theta)
+        rows = design.sample.usable & ~np.isnan(gaps)
+        return design.sample.unit_totals(gaps, rows) / design.sample.unit_totals(1.0, rows)
+
+    def _expected(self, theta: Floats, rows: Rows, kind: str) -> Floats:
+        if kind == "variance":
+            raise SpecificationError("Pearson residuals need a model for counts. Use `resid`.")
+        return self._design.x.at(rows, theta) + rows.of_units(self._unit_effects(theta))

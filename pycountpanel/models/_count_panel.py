@@ -1,20 +1,17 @@
-"""Moment sets that remove the unit effect."""
+"""The papers' moment sets that remove the unit effect."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from pycountpanel._errors import (
-    AssumptionWarning,
-    SpecificationError,
-    check_choice,
-    listing,
-)
-from pycountpanel._findings import Notes
+from pycountpanel._errors import AssumptionWarning, SpecificationError, check_choice, listing
 from pycountpanel._types import Floats
+from pycountpanel.design._coefficients import Coefficient, CoefficientBlock
+from pycountpanel.design._columns import uses_of
+from pycountpanel.design._design import Design
 from pycountpanel.design._instruments import (
     Instrument,
     constant,
@@ -23,38 +20,21 @@ from pycountpanel.design._instruments import (
     lags_of,
     warn_if_too_recent,
 )
+from pycountpanel.design._linear_input import LinearInput
 from pycountpanel.design._screening import Variation
-from pycountpanel.models._feedback import (
-    feedback_inputs,
-    feedback_parameters,
-    warn_if_outcome_in_regressors,
-    without_idle_units,
-)
-from pycountpanel.models._instrument_list import layout_in_r, listed_instruments, period_constants
-from pycountpanel.models._linear_part import LinearPart
-from pycountpanel.models._means import FeedbackMean
-from pycountpanel.models._model import MomentModel
-from pycountpanel.models._panel import check_counts, read_panel
-from pycountpanel.models._recipe import (
-    DIFFERENCED,
-    FORWARD,
-    Parameters,
-    Recipe,
-)
-from pycountpanel.models._sample import Sample, select_rows, without_separated
-from pycountpanel.models._starts import rough_slopes
+from pycountpanel.estimators._space import Space
+from pycountpanel.models._base._feedback_model import FeedbackModel
+from pycountpanel.models._base._model import DIFFERENCED, FORWARD
+from pycountpanel.models._base._starts import rough_slopes
 from pycountpanel.moments._assembly import Equation
-from pycountpanel.moments._inputs import LinearInput
-from pycountpanel.moments._mean_scaled import mean_scaled_equation, rows_with_company
-from pycountpanel.moments._named_sets import FURTHER, SETS, MomentSetSpec
-from pycountpanel.results._record import Coefficient
-from pycountpanel.specs._models import (
-    CountPanelSpec,
-    Keys,
-)
+from pycountpanel.moments._mean_scaled import mean_scaled_equation
+from pycountpanel.moments._named_sets import FURTHER, SETS, NamedSet
+from pycountpanel.sample._sample import Reach
+from pycountpanel.specs._models import CountPanelSpec, Keys
+from pycountpanel.specs._traits import Traits
 
 
-class CountPanel(MomentModel):
+class CountPanel(FeedbackModel):
     """E[y_t] = sum_j gamma_j y_{t-j} + phi exp(x_t'b), with a fixed effect phi per unit.
 
     feedback: the number of lags of the outcome.
@@ -70,6 +50,11 @@ class CountPanel(MomentModel):
     weights: a column of weights, constant within each unit.
     subset: a true-or-false column of the rows to fit. The others supply lags and instruments.
     """
+
+    _TRAITS = Traits(
+        better_model=" DynamicPoisson fits the same model, and is usually far more precise."
+    )
+    _spec: CountPanelSpec
 
     def __init__(
         self,
@@ -90,41 +75,164 @@ class CountPanel(MomentModel):
         weights: str | None = None,
         subset: str | None = None,
     ) -> None:
-        super().__init__(_recipe, formula, data, CountPanelSpec.of(locals()))
+        spec = CountPanelSpec.of(locals())
+        check_choice("moments", moments, SETS)
+        self._set = chosen = SETS[moments]
+        # The dispersion, or None when it is estimated.
+        self._k = _fixed_dispersion(spec)
+        self._demean = (chosen.needs_demeaning or self._k is None) if demean is None else demean
+        self._title = (
+            f"{'Linear feedback' if feedback else 'Fixed-effects count'} model ({moments})"
+        )
+        self._residual = DIFFERENCED if chosen.main.formula else FORWARD
+        self._whole_for = f"moments={moments!r}" if chosen.distribution else None
+        super().__init__(formula, data, spec)
 
+    @classmethod
+    def _traits_for(cls, options: Mapping[str, Any]) -> Traits:
+        chosen = SETS.get(str(options.get("moments")))
+        is_poisson = chosen is not None and chosen.distribution == "poisson"
+        return replace(cls._TRAITS, equidispersion="moments") if is_poisson else cls._TRAITS
 
-def _recipe(formula: str, data: Any, spec: CountPanelSpec, notes: Notes) -> Recipe:
-    check_choice("moments", spec.moments, SETS)
-    chosen, k = SETS[spec.moments], _fixed_dispersion(spec)
-    demean = (chosen.needs_demeaning or k is None) if spec.demean is None else spec.demean
-    panel = read_panel(formula, data, spec, notes, needs_index=True)
-    check_counts(panel, f"moments={spec.moments!r}" if chosen.distribution else None)
-    sample = select_rows(panel, unit_effect=True, feedback=spec.feedback, burn_in=spec.burn_in)
-    _check_stationarity(sample, spec)
-    sample, facts = _estimable(without_separated(sample, spec.time_effects, notes), spec, notes)
-    # Where the origin of x cancels, centring changes nothing and keeps exp() in range.
-    if demean or (k == 0 and not chosen.needs_demeaning):
-        sample = sample.with_parts(sample.x.demeaned(weights=panel.weights))
-    if demean and sample.x.columns:
-        facts["Regressors"] = "taken from their overall means"
-    parameters = _parameters(sample, chosen, k, notes)
-    _check_origin(sample.x, spec, k, demean, notes)
-    listed = listed_instruments(panel, spec.instruments, notes, collapse=spec.collapse)
-    instruments = _main_instruments(sample, spec, listed, demean, notes)
-    settings = {"moments": spec.moments, "demean": demean, "homoskedastic": spec.homoskedastic}
-    kind = "Linear feedback" if spec.feedback else "Fixed-effects count"
-    return Recipe(
-        title=f"{kind} model ({spec.moments})",
-        sample=sample,
-        parameters=parameters,
-        starts=partial(_starts, sample, parameters, chosen),
-        mean=FeedbackMean(sample, has_unit_effect=True),
-        residual=DIFFERENCED if chosen.main.formula else FORWARD,
-        facts=facts | {"Assumes": _assumptions(chosen)},
-        equations=_equations(sample, spec, parameters, k, instruments),
-        listed=listed,
-        in_r=settings | layout_in_r(spec) | {"dispersion": math.nan if k is None else k},
-    )
+    def _reach(self) -> Reach:
+        return "row" if self._set.stationary else self._residual.reach
+
+    def _read(self, text: str, data: Any) -> Design:
+        design, name = super()._read(text, data), self._spec.moments
+        assert design.table.index is not None
+        if self._spec.homoskedastic and not self._set.stationary:
+            raise SpecificationError(
+                "homoskedastic=True holds only under stationarity (sa, sacp, sacn), not in "
+                f"{name!r}."
+            )
+        trends = self._time_effects or any(c == design.table.index[1] for c, _ in design.x.uses)
+        if self._set.stationary and trends:
+            raise SpecificationError(
+                f"Time effects and trends contradict moments={name!r}, which assumes stationarity. "
+                f"Use {name.replace('sa', 'qd')!r}."
+            )
+        return design
+
+    def _estimable(self, design: Design) -> Design:
+        x, sample, reach = design.x, design.sample, self._residual.reach
+        rows = sample.rows(reach)
+        if self._time_effects:
+            x = x.with_time_effects(design.table, rows, paired=reach == "pair", cumulative=True)
+            self._facts["Time effects"] = "each is the change from the period before"
+        rows = self._without_idle_units(design, rows, harmless=False)
+        x = x.screened(Variation.of(sample, reach, rows), self._notes)
+        # Where the origin of x cancels, centring changes nothing and keeps exp() in range.
+        if self._demean or (self._k == 0 and not self._set.needs_demeaning):
+            x = x.demeaned(sample)
+        if self._demean and x.columns:
+            self._facts["Regressors"] = "taken from their overall means"
+        self._facts["Assumes"] = _assumptions(self._set)
+        return design.with_parts(x)
+
+    def _blocks(self) -> list[CoefficientBlock]:
+        if self._k is not None:
+            return super()._blocks()
+        dispersion = Coefficient("dispersion", "dispersion", "dispersion")
+        return [*super()._blocks(), CoefficientBlock.plain([dispersion])]
+
+    def _parameters(self) -> tuple[list[Coefficient], Space]:
+        coefficients, space = super()._parameters()
+        if self._k is None and any(FURTHER[name].has_pole for name in self._set.further):
+            space = replace(space, non_negative=len(coefficients) - 1)
+        return coefficients, space
+
+    def _check_origin(self) -> None:
+        x, mean = self._design.x, self._sample.overall_mean
+        if self._k:
+            off = [c.name for c in x.regressors if 2 * mean(c.values) ** 2 > mean(c.values**2)]
+            if (off and not self._demean) or x.time_columns:
+                names = listing(off) or "the time effects"
+                text = (
+                    f"A fixed dispersion holds for one origin of {names} only, and gives wrong "
+                    "estimates for any other. Use dispersion='estimated'."
+                )
+                self._notes.add("assumption", text, AssumptionWarning)
+        if self._set.needs_demeaning and not self._demean:
+            signed = [
+                c.name for c in x.regressors if not np.nanmin(c.values) < 0 < np.nanmax(c.values)
+            ]
+            if signed:
+                text = (
+                    f"{listing(signed)} has one sign throughout, so moments={self._spec.moments!r} "
+                    "can be met by an infinite coefficient. Leave demean at its default."
+                )
+                self._notes.add("assumption", text, AssumptionWarning)
+
+    def _main_instruments(self) -> list[Instrument]:
+        design, main, by_period = self._design, self._set.main, not self._spec.collapse
+        constants, regressors = self._read_sequential(self._spec), design.x.regressors
+        first, first_x = main.first_y_lag, main.x_lags[0]
+        if (own := self._listed) is None:
+            own = lags_of(regressors, *main.x_lags, by_period=by_period)
+            if design.lags:
+                own.insert(0, Instrument(design.y, first, first + len(design.lags) - 1, by_period))
+        else:
+            why = "The residual contains that value's shock, so the moment is invalid."
+            warn_if_too_recent(own, design.shocked, first, why, self._notes)
+            if first_x is not None:
+                weaker = "strictly exogenous" if first_x == 1 else "predetermined or exogenous"
+                why = f"That is valid only if it is {weaker}; this set allows it to be "
+                why += f"{main.assumes}."
+                warn_if_too_recent(own, uses_of(regressors), first_x, why, self._notes)
+        if first_x is None:
+            self._warn_if_outcome_in_regressors(f"moments={self._spec.moments!r}")
+        return constants + (demeaned(own, regressors, design.sample) if self._demean else own)
+
+    def _further_instruments(self, kind: str) -> list[Instrument]:
+        design, table, by_period = self._design, self._table, not self._spec.collapse
+        if kind == "1":
+            return [constant(table, by_period=by_period)]
+        if kind == "diff x":
+            return [Instrument(difference(c, table), 0, 0, by_period) for c in design.x.regressors]
+        return [
+            Instrument(
+                design.y if kind == "lag y" else difference(design.y, table), 1, 1, by_period
+            )
+        ]
+
+    def _make_equations(self) -> list[Equation]:
+        self._check_origin()
+        main, k, instruments = self._set.main, self._k, self._main_instruments()
+        ones, last = [np.broadcast_to(1.0, self._table.n_rows)], len(self._coefficients) - 1
+        inputs = self._inputs(k=LinearInput(0.0, ones, last) if k is None else LinearInput(k))
+        if main.formula is None:
+            return [mean_scaled_equation(inputs, self._sample.usable, instruments, forward=True)]
+        equations = [inputs.equation(main.name, main.formula, instruments)]
+        for name in (*self._set.further, "H") if self._spec.homoskedastic else self._set.further:
+            further = FURTHER[name]
+            own = [z for kind in further.instruments for z in self._further_instruments(kind)]
+            formula = (k is None and further.formula_for_free_k) or further.formula
+            equations.append(inputs.equation(name.removesuffix("y"), formula, own))
+        return equations
+
+    def _starts(self) -> list[Floats]:
+        """The slopes of a rough pooled fit, with moderate feedback; no effects; strong feedback."""
+        design, order = self._design, len(self._design.lags)
+        neutral = np.array([0.5 if c.kind == "dispersion" else 0.0 for c in self._coefficients])
+        pooled, betas = neutral.copy(), slice(order, order + len(design.x.columns))
+        pooled[betas] = rough_slopes(design, design.sample.usable)
+        starts = [pooled, neutral]
+        if order:
+            starts.append(pooled.copy())
+            starts[0][0], starts[2][0] = 0.4, 0.9
+        if {"E", "X2"} & set(self._set.further):
+            # Products of raw counts give the criterion several minima along the slopes.
+            starts += self._space.around(neutral, betas, 1.0)
+        return starts
+
+    def _settings_in_r(self) -> dict[str, Any]:
+        return {
+            "moments": self._spec.moments,
+            "demean": self._demean,
+            "homoskedastic": self._spec.homoskedastic,
+            **self._layout_in_r,
+            "dispersion": math.nan if self._k is None else self._k,
+        }
 
 
 def _fixed_dispersion(spec: CountPanelSpec) -> float | None:
@@ -140,147 +248,10 @@ def _fixed_dispersion(spec: CountPanelSpec) -> float | None:
     return float(spec.dispersion)
 
 
-def _assumptions(chosen: MomentSetSpec) -> str:
-    words = [f"x is {chosen.main.assumes}", *["y and x are stationary"] * chosen.stationary]
-    words += [f"counts are {chosen.distribution}"] * bool(chosen.distribution)
-    return "; ".join(words).replace("poisson", "Poisson")
-
-
-def _check_stationarity(sample: Sample, spec: CountPanelSpec) -> None:
-    name, index, stationary = spec.moments, sample.table.index, SETS[spec.moments].stationary
-    assert index is not None
-    if spec.homoskedastic and not stationary:
-        raise SpecificationError(
-            f"homoskedastic=True holds only under stationarity (sa, sacp, sacn), not in {name!r}."
-        )
-    if stationary and (spec.time_effects or any(c == index[1] for c, _ in sample.x.uses)):
-        raise SpecificationError(
-            f"Time effects and trends contradict moments={name!r}, which assumes stationarity. "
-            f"Use {name.replace('sa', 'qd')!r}."
-        )
-
-
-def _estimable(sample: Sample, spec: CountPanelSpec, notes: Notes) -> tuple[Sample, dict[str, str]]:
-    """With the time effects, and without the regressors that this set cannot estimate."""
-    table, paired, facts = sample.table, SETS[spec.moments].main.formula is not None, {}
-    rows = sample.pairs() if paired else rows_with_company(table, sample.usable, forward=False)
-    sample.require(rows, 2)
-    if spec.time_effects:
-        sample = sample.with_parts(sample.x.with_time_effects(rows, paired=paired, cumulative=True))
-        facts["Time effects"] = "each is the change from the period before"
-    rows, idle = without_idle_units(sample, rows, harmless=False)
-    variation = Variation.between_periods(rows) if paired else Variation.within_units(table, rows)
-    return sample.with_parts(sample.x.screened(variation, notes)), facts | idle
-
-
-def _parameters(sample: Sample, chosen: MomentSetSpec, k: float | None, notes: Notes) -> Parameters:
-    if k is not None:
-        return feedback_parameters(sample, notes)
-    found = feedback_parameters(
-        sample, notes, [Coefficient("dispersion", "dispersion", "dispersion")]
-    )
-    has_pole = any(FURTHER[name].has_pole for name in chosen.further)
-    bound = len(found.coefficients) - 1 if has_pole else None
-    return replace(found, space=replace(found.space, non_negative=bound))
-
-
-def _check_origin(
-    x: LinearPart, spec: CountPanelSpec, k: float | None, demean: bool, notes: Notes
-) -> None:
-    if k:
-        off = [c.name for c in x.regressors if abs(np.nanmean(c.values)) > np.nanstd(c.values)]
-        if (off and not demean) or x.time_columns:
-            text = (
-                f"A fixed dispersion holds for one origin of {listing(off) or 'the time effects'} "
-                "only, and gives wrong estimates for any other. Use dispersion='estimated'."
-            )
-            notes.add("assumption", text, AssumptionWarning)
-    if SETS[spec.moments].needs_demeaning and not demean:
-        signed = [c.name for c in x.regressors if not np.nanmin(c.values) < 0 < np.nanmax(c.values)]
-        if signed:
-            text = (
-                f"{listing(signed)} has one sign throughout, so moments={spec.moments!r} can be "
-                "met by an infinite coefficient. Leave demean at its default."
-            )
-            notes.add("assumption", text, AssumptionWarning)
-
-
-def _main_instruments(
-    sample: Sample,
-    spec: CountPanelSpec,
-    listed: list[Instrument] | None,
-    demean: bool,
-    notes: Notes,
-) -> list[Instrument]:
-    main, regressors, by_period = SETS[spec.moments].main, sample.x.regressors, not spec.collapse
-    first, first_x = main.first_y_lag, main.x_lags[0]
-    if listed is None:
-        listed = lags_of(regressors, *main.x_lags, by_period=by_period)
-        if sample.lags:
-            listed.insert(0, Instrument(sample.y, first, first + len(sample.lags) - 1, by_period))
-    else:
-        why = "The residual contains that value's shock, so the moment is invalid."
-        warn_if_too_recent(listed, [sample.y], first, why, notes)
-        if first_x is not None:
-            weaker = "strictly exogenous" if first_x == 1 else "predetermined or exogenous"
-            why = f"That is valid only if it is {weaker}; this set allows it to be {main.assumes}."
-            warn_if_too_recent(listed, regressors, first_x, why, notes)
-    if first_x is None:
-        warn_if_outcome_in_regressors(sample, f"moments={spec.moments!r}", notes)
-    constants = period_constants(sample.table, spec, notes)
-    return constants + (demeaned(listed, regressors, sample.panel.weights) if demean else listed)
-
-
-def _further_instruments(sample: Sample, kind: str, by_period: bool) -> list[Instrument]:
-    table = sample.table
-    if kind == "1":
-        return [constant(table, by_period=by_period)]
-    if kind == "diff x":
-        return [Instrument(difference(c, table), 0, 0, by_period) for c in sample.x.regressors]
-    return [
-        Instrument(sample.y if kind == "lag y" else difference(sample.y, table), 1, 1, by_period)
-    ]
-
-
-def _equations(
-    sample: Sample,
-    spec: CountPanelSpec,
-    parameters: Parameters,
-    k: float | None,
-    instruments: list[Instrument],
-) -> list[Equation]:
-    chosen, ones = SETS[spec.moments], [np.broadcast_to(1.0, sample.table.n_rows)]
-    last = len(parameters.coefficients) - 1
-    dispersion = LinearInput(0.0, ones, last) if k is None else LinearInput(k)
-    inputs = feedback_inputs(sample, parameters, k=dispersion)
-    if chosen.main.formula is None:
-        return [mean_scaled_equation(inputs, sample.usable, instruments, forward=True)]
-    equations = [inputs.equation(chosen.main.name, chosen.main.formula, instruments)]
-    for name in [*chosen.further, *["H"] * bool(spec.homoskedastic)]:
-        further = FURTHER[name]
-        own = [
-            z
-            for kind in further.instruments
-            for z in _further_instruments(sample, kind, not spec.collapse)
-        ]
-        formula = (k is None and further.formula_for_free_k) or further.formula
-        equations.append(inputs.equation(name.removesuffix("y"), formula, own))
-    return equations
-
-
-def _starts(sample: Sample, parameters: Parameters, chosen: MomentSetSpec) -> list[Floats]:
-    """The slopes of a rough pooled fit, with moderate feedback; no effects; strong feedback."""
-    neutral = np.array([0.5 * (c.role == "dispersion") for c in parameters.coefficients])
-    pooled, betas = (
-        neutral.copy(),
-        slice(len(sample.lags), len(sample.lags) + len(sample.x.columns)),
-    )
-    pooled[betas] = rough_slopes(sample.y.values, sample.x, sample.usable)
-    starts = [pooled, neutral]
-    if sample.lags:
-        starts.append(pooled.copy())
-        starts[0][0], starts[2][0] = 0.4, 0.9
-    if {"E", "X2"} & set(chosen.further):
-        # Products of raw counts give the criterion several minima along the slopes.
-        starts += parameters.space.around(neutral, betas, 1.0)
-    return starts
+def _assumptions(chosen: NamedSet) -> str:
+    words = [f"x is {chosen.main.assumes}"]
+    if chosen.stationary:
+        words.append("y and x are stationary")
+    if chosen.distribution:
+        words.append(f"counts are {chosen.distribution.replace('poisson', 'Poisson')}")
+    return "; ".join(words)

@@ -7,18 +7,19 @@ import numpy as np
 import pandas as pd
 
 from pycountpanel._errors import DataError, SpecificationError
-from pycountpanel._findings import Notes
 from pycountpanel._types import Floats, Mask
-from pycountpanel.models._levels import levels_recipe
-from pycountpanel.models._model import MomentModel
-from pycountpanel.models._panel import Panel, check_counts, read_panel
-from pycountpanel.models._recipe import Recipe
-from pycountpanel.models._sample import select_rows
+from pycountpanel.design._columns import Column
+from pycountpanel.design._design import Design
+from pycountpanel.formula._terms import Formula
+from pycountpanel.models._base._poisson_model import PoissonModel
 from pycountpanel.sample._periods import as_periods
+from pycountpanel.sample._sample import Sample
+from pycountpanel.sample._table import Fault, Table
 from pycountpanel.specs._models import Keys, PresampleMeanSpec
+from pycountpanel.specs._traits import Traits
 
 
-class PresampleMean(MomentModel):
+class PresampleMean(PoissonModel):
     """The pre-sample mean estimator of Blundell, Griffith and Windmeijer (2002).
 
     The log of each unit's pre-sample mean outcome stands in for its effect. Give one of:
@@ -31,6 +32,10 @@ class PresampleMean(MomentModel):
     weights: a column of weights.
     subset: a true-or-false column of the rows to fit. The others supply lags and instruments.
     """
+
+    _TRAITS = Traits(has_unit_effect=False, rows_stand_alone=True)
+    _title = "Pre-sample mean model"
+    _spec: PresampleMeanSpec
 
     def __init__(
         self,
@@ -46,50 +51,58 @@ class PresampleMean(MomentModel):
         weights: str | None = None,
         subset: str | None = None,
     ) -> None:
-        super().__init__(_recipe, formula, data, PresampleMeanSpec.of(locals()))
+        super().__init__(formula, data, PresampleMeanSpec.of(locals()))
+
+    def _reads_other_rows(self, formula: Formula, names: tuple[str, ...]) -> bool:
+        return True
+
+    def _read(self, text: str, data: Any) -> Design:
+        design, spec = super()._read(text, data), self._spec
+        table, x = design.table, design.x
+        if spec.presample is None:
+            design = design.without(
+                "in the pre-sample", early := _rows_until(table, spec.presample_until)
+            )
+            fitted = table.units_with(design.sample.usable)[table.unit]
+            table.refuse_needed(design.y.faults, early & fitted)
+            means = table.unit_means(np.where(early, design.y.values, np.nan))
+        else:
+            means = _given_means(design.sample, spec.presample)
+            self._more_columns.add(spec.presample)
+        zero, dummy = means == 0, spec.zero_presample == "dummy"
+        design = design.without("with no pre-sample mean", np.isnan(means)[table.unit])
+        by_unit = {"log(presample_mean)": np.log(np.where(zero, 1.0 if dummy else np.nan, means))}
+        if not dummy:
+            design = design.without("with a zero pre-sample mean", zero[table.unit])
+        elif zero.any():
+            by_unit["zero_presample"] = zero.astype(float)
+        added = [
+            Column(name, values[table.unit], by_unit=values) for name, values in by_unit.items()
+        ]
+        if (missing := np.isnan(added[0].values)).all():
+            raise DataError("No unit has a pre-sample mean that can be used.")
+        return design.with_parts(
+            replace(x, regressors=(*x.regressors, *added), present=x.present & ~missing)
+        )
 
 
-def _recipe(formula: str, data: Any, spec: PresampleMeanSpec, notes: Notes) -> Recipe:
-    panel = read_panel(formula, data, spec, notes, needs_index=True, by_row=True)
-    check_counts(panel)
-    table, excluded = panel.table, {}
-    if spec.presample is None:
-        excluded["in the pre-sample"] = early = _rows_until(panel, spec.presample_until)
-        means = table.unit_means(np.where(early, panel.y.values, np.nan))
-    else:
-        means = _given_means(panel, spec.presample)
-    zero, dummy = means == 0, spec.zero_presample == "dummy"
-    excluded["with no pre-sample mean"] = np.isnan(means)[table.unit]
-    if not dummy:
-        excluded["with a zero pre-sample mean"] = zero[table.unit]
-    per_unit = {"log(presample_mean)": np.log(np.where(zero, 1.0 if dummy else np.nan, means))}
-    per_unit |= {"zero_presample": zero.astype(float)} if dummy and zero.any() else {}
-    sample = select_rows(
-        panel,
-        unit_effect=False,
-        feedback=spec.feedback,
-        time_effects=spec.time_effects,
-        excluded=excluded,
-        per_unit=per_unit,
-    )
-    named = () if spec.presample is None else (spec.presample,)
-    recipe = levels_recipe(sample, spec.time_effects, notes)
-    return replace(recipe, title="Pre-sample mean model", more_columns=named)
-
-
-def _given_means(panel: Panel, name: str) -> Floats:
-    table, values = panel.table, panel.table.numbers(name)
-    table.refuse(values < 0, name, "is negative", "Give the mean itself, not its log.")
-    means = np.fmax.reduceat(values, table.unit_starts[:-1])
-    varies = values < means[table.unit]
+def _given_means(sample: Sample, name: str) -> Floats:
+    """Each unit's, from its usable rows if they hold it."""
+    table, values = sample.table, sample.table.numbers(name)
+    negative = Fault(values < 0, name, "is negative", "Give the mean itself, not its log.")
+    table.refuse_needed([*table.faults(name), negative], sample.usable)
+    stated = sample.usable & ~np.isnan(values)
+    stated |= ~table.units_with(stated)[table.unit] & (values >= 0)
+    means = table.unit_maxima(np.where(stated, values, np.nan))
+    varies = stated & (values < means[table.unit]) & table.units_with(sample.usable)[table.unit]
     table.refuse(varies, name, "changes within a unit", "A unit has one pre-sample mean.")
     return means
 
 
-def _rows_until(panel: Panel, last: Any) -> Mask:
-    if not panel.table.has_periods:
+def _rows_until(table: Table, last: Any) -> Mask:
+    if not table.has_periods:
         raise SpecificationError("presample_until needs a panel. Give index=(unit, period).")
-    calendar = panel.table.calendar
+    calendar = table.calendar
     values = calendar.values
     span = f"The periods run from {calendar.label(0)} to {calendar.label(calendar.span - 1)}."
     try:
@@ -104,4 +117,4 @@ def _rows_until(panel: Panel, last: Any) -> Mask:
         raise SpecificationError(f"presample_until={last!r} is not a period. {span}") from None
     if not 0 < count < len(values):
         raise DataError(f"presample_until must leave periods on both sides. {span}")
-    return panel.table.period <= calendar.steps[count - 1]
+    return table.period <= calendar.steps[count - 1]

@@ -8,11 +8,11 @@ from itertools import pairwise
 import numpy as np
 
 from pycountpanel._allocator import expect_rows
-from pycountpanel._linalg import independent_columns
+from pycountpanel._linalg import independent_columns, inverse_root
 from pycountpanel._size_limits import check_memory, check_moments
 from pycountpanel._types import Floats, Ints, Mask
 from pycountpanel.design._instruments import Instrument
-from pycountpanel.moments._system import Block, Chunk, Label, Piece, Residual, System
+from pycountpanel.moments._system import Block, Chunk, Evaluation, Label, Piece, Residual, System
 from pycountpanel.sample._table import Table
 
 # Chunks of about this many rows keep a residual's temporary arrays in the processor's cache.
@@ -21,7 +21,7 @@ _CHUNK_MOMENT_CELLS = 4_000_000
 
 
 @dataclass(frozen=True)
-class Cells:
+class PeriodRows:
     """Some of a chunk's rows, ordered by period and then unit."""
 
     rows: Ints
@@ -66,7 +66,7 @@ class Window:
     def _row_grid(self) -> Ints:
         return self._spread(self._numbers)
 
-    def cells(self, mask: Mask) -> Cells:
+    def cells(self, mask: Mask) -> PeriodRows:
         marked = self._spread(mask[self.rows])
         periods: list[tuple[int, slice, slice | Ints]] = []
         rows, at = [np.empty(0, dtype=np.int64)], 0
@@ -76,10 +76,10 @@ class Window:
             periods.append((period, slice(at, at + len(units)), which))
             rows.append(self._row_grid[period][which])
             at += len(units)
-        return Cells(np.concatenate(rows), periods, self.size)
+        return PeriodRows(np.concatenate(rows), periods, self.size)
 
 
-ResidualBuilder = Callable[[Window, Cells], Residual]
+ResidualBuilder = Callable[[Window, PeriodRows], Residual]
 # A chunk's rows -> each instrument's values on them, and their weights.
 InstrumentSupply = Callable[[slice | Ints], tuple[list[Floats], Floats]]
 
@@ -117,6 +117,22 @@ class Assembled:
     redundant: list[Label]
     # The table's units that have a residual, in the system's order.
     units: Ints
+
+    @cached_property
+    def instrument_root(self) -> Floats:
+        return inverse_root(self.instrument_gram)
+
+    def table_rows(self, table: Table, chunk: slice, piece: Piece) -> Ints:
+        keys = self.units[chunk][piece.units] * table.n_periods + piece.period
+        return np.searchsorted(table.unit_and_period, keys)
+
+    def residuals_by_row(self, table: Table, evaluation: Evaluation, equation: int = 0) -> Floats:
+        """Zero where the equation has none."""
+        values = np.zeros(table.n_rows)
+        for chunk, periods in evaluation.by_period(equation):
+            for piece, residuals in periods:
+                values[self.table_rows(table, chunk, piece)] = residuals[0]
+        return values
 
 
 # Per period: each instrument's range of source periods, and the moment that each one feeds.

@@ -5,8 +5,9 @@ from functools import partial
 import numpy as np
 
 from pycountpanel._types import Floats, Mask
-from pycountpanel.moments._assembly import Cells, ResidualBuilder, Window
-from pycountpanel.moments._inputs import Gathered, Inputs
+from pycountpanel.design._linear_input import Gathered
+from pycountpanel.moments._assembly import PeriodRows, ResidualBuilder, Window
+from pycountpanel.moments._inputs import Inputs
 from pycountpanel.moments._system import Residual
 
 
@@ -14,7 +15,7 @@ def forward_deviations(inputs: Inputs, usable: Mask) -> ResidualBuilder:
     return partial(_build, inputs, usable)
 
 
-def _build(inputs: Inputs, usable: Mask, window: Window, cells: Cells) -> Residual:
+def _build(inputs: Inputs, usable: Mask, window: Window, cells: PeriodRows) -> Residual:
     """A unit's last row has no residual, yet enters the means of the others."""
     support = window.cells(usable)
     u, eta = (inputs.by_name[name].gather(support.rows) for name in ("u", "eta"))
@@ -22,7 +23,7 @@ def _build(inputs: Inputs, usable: Mask, window: Window, cells: Cells) -> Residu
 
 
 class _Forward:
-    def __init__(self, u: Gathered, eta: Gathered, support: Cells, cells: Cells) -> None:
+    def __init__(self, u: Gathered, eta: Gathered, support: PeriodRows, cells: PeriodRows) -> None:
         self._u, self._eta, self._size = u, eta, (support.n_units, len(cells.rows))
         targets = {period: (rows, units) for period, rows, units in cells.periods}
         seen, self._steps = np.zeros(support.n_units), []

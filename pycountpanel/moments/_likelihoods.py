@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import gammaln
 
 from pycountpanel._types import Floats, Ints
-from pycountpanel.moments._inputs import Gathered, LinearInput
+from pycountpanel.design._linear_input import Gathered, LinearInput
 
 _CHUNK_ROWS = 16_384
 

@@ -11,18 +11,10 @@ import numpy as np
 
 from pycountpanel._types import Floats, Mask
 from pycountpanel.design._instruments import Instrument
-from pycountpanel.moments._assembly import Cells, Equation, Window
-from pycountpanel.moments._inputs import Gathered, Inputs
+from pycountpanel.design._linear_input import Gathered
+from pycountpanel.moments._assembly import Equation, PeriodRows, Window
+from pycountpanel.moments._inputs import Inputs
 from pycountpanel.moments._system import Residual
-from pycountpanel.sample._table import Table
-
-
-def rows_with_company(table: Table, usable: Mask, *, forward: bool) -> Mask:
-    """The usable rows whose unit has another usable row; with `forward`, a later one."""
-    counts = table.unit_sums(usable)
-    if forward:
-        return usable & (np.cumsum(usable) < np.cumsum(counts)[table.unit])
-    return usable & (counts > 1)[table.unit]
 
 
 def mean_scaled_equation(
@@ -34,7 +26,7 @@ def mean_scaled_equation(
     weights: Floats | None = None,
 ) -> Equation:
     """`weights` enter the sums. They are needed only where they change within a unit."""
-    rows = rows_with_company(inputs.table, usable, forward=forward)
+    rows = inputs.table.with_company(usable, later=forward)
     build = partial(_build, inputs, usable, rows if forward else None, weights)
     return Equation("forward" if forward else "within", rows, build, instruments)
 
@@ -45,7 +37,7 @@ def _build(
     not_last: Mask | None,
     weights: Floats | None,
     window: Window,
-    cells: Cells,
+    cells: PeriodRows,
 ) -> Residual:
     """A unit's last period has no forward residual, yet enters the sums of the others."""
     support = cells if not_last is None else window.cells(usable)
@@ -59,7 +51,7 @@ class _MeanScaled:
         self,
         u: Gathered,
         eta: Gathered,
-        cells: Cells,
+        cells: PeriodRows,
         not_last: Mask | None,
         weights: Floats | None,
     ) -> None:

@@ -31,7 +31,7 @@ class Further:
 
 
 @dataclass(frozen=True)
-class MomentSetSpec:
+class NamedSet:
     main: Main
     further: tuple[str, ...] = ()
     distribution: Literal["poisson", "negative binomial"] | None = None
@@ -46,7 +46,7 @@ class MomentSetSpec:
 CHAMBERLAIN = Main("chamberlain", differenced.chamberlain, 2, (1, 2), "predetermined")
 WOOLDRIDGE = Main("wooldridge", differenced.wooldridge, 2, (2, 3), "endogenous")
 EXOGENOUS = Main("exogenous", differenced.exogenous, 2, (None, None), "strictly exogenous")
-FORWARD = Main("forward", None, 1, (None, None), "strictly exogenous")
+FORWARD_DEMEANED = Main("forward", None, 1, (None, None), "strictly exogenous")
 
 FURTHER = {
     "P": Further(differenced.predetermined_product, needs_demeaning=True),
@@ -69,21 +69,21 @@ FURTHER = {
 }
 
 SETS = {
-    "qd": MomentSetSpec(CHAMBERLAIN),
-    "qdcp": MomentSetSpec(CHAMBERLAIN, ("L1",), "poisson"),
-    "qdcn": MomentSetSpec(CHAMBERLAIN, ("L1",), "negative binomial"),
-    "pr": MomentSetSpec(CHAMBERLAIN, ("P",)),
-    "prcp": MomentSetSpec(CHAMBERLAIN, ("L1", "L2"), "poisson"),
-    "prcn": MomentSetSpec(CHAMBERLAIN, ("L1", "L2"), "negative binomial"),
-    "qe": MomentSetSpec(EXOGENOUS),
-    "qecp": MomentSetSpec(EXOGENOUS, ("X1",), "poisson"),
-    "qecn": MomentSetSpec(EXOGENOUS, ("X1",), "negative binomial"),
-    "ex": MomentSetSpec(EXOGENOUS, ("E",)),
-    "excp": MomentSetSpec(EXOGENOUS, ("X1", "X2"), "poisson"),
-    "excn": MomentSetSpec(EXOGENOUS, ("X1", "X2"), "negative binomial"),
-    "fdm": MomentSetSpec(FORWARD),
-    "sa": MomentSetSpec(CHAMBERLAIN, ("Sy",), stationary=True),
-    "sacp": MomentSetSpec(CHAMBERLAIN, ("L1", "S", "SL"), "poisson", stationary=True),
-    "sacn": MomentSetSpec(CHAMBERLAIN, ("L1", "S", "SL"), "negative binomial", stationary=True),
-    "wooldridge": MomentSetSpec(WOOLDRIDGE),
+    "qd": NamedSet(CHAMBERLAIN),
+    "qdcp": NamedSet(CHAMBERLAIN, ("L1",), "poisson"),
+    "qdcn": NamedSet(CHAMBERLAIN, ("L1",), "negative binomial"),
+    "pr": NamedSet(CHAMBERLAIN, ("P",)),
+    "prcp": NamedSet(CHAMBERLAIN, ("L1", "L2"), "poisson"),
+    "prcn": NamedSet(CHAMBERLAIN, ("L1", "L2"), "negative binomial"),
+    "qe": NamedSet(EXOGENOUS),
+    "qecp": NamedSet(EXOGENOUS, ("X1",), "poisson"),
+    "qecn": NamedSet(EXOGENOUS, ("X1",), "negative binomial"),
+    "ex": NamedSet(EXOGENOUS, ("E",)),
+    "excp": NamedSet(EXOGENOUS, ("X1", "X2"), "poisson"),
+    "excn": NamedSet(EXOGENOUS, ("X1", "X2"), "negative binomial"),
+    "fdm": NamedSet(FORWARD_DEMEANED),
+    "sa": NamedSet(CHAMBERLAIN, ("Sy",), stationary=True),
+    "sacp": NamedSet(CHAMBERLAIN, ("L1", "S", "SL"), "poisson", stationary=True),
+    "sacn": NamedSet(CHAMBERLAIN, ("L1", "S", "SL"), "negative binomial", stationary=True),
+    "wooldridge": NamedSet(WOOLDRIDGE),
 }

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pycountpanel._types import Floats
+from pycountpanel._types import Floats, Ints
 from pycountpanel.moments._conditional_zip import Split, count_loglik, switches
 from pycountpanel.moments._pairs import PairBlock, Pairs
 
@@ -28,8 +28,9 @@ class CountLikelihood:
             information += (x * weigh(block, variance)) @ x.T
         return value, score, information
 
-    def excess_variance(self, n_units: int, theta: Floats) -> tuple[Floats, Floats]:
+    def excess_variance(self, units: Ints, theta: Floats) -> tuple[Floats, Floats]:
         """Each unit's sum of ((y - mean)^2 - variance) / n, and the slope of their total."""
+        n_units = int(self.pairs.unit[-1]) + 1
         sums, slope = np.zeros(n_units), np.zeros(len(theta))
         for block in self.pairs:
             split, step = Split.of(block.y + block.y1, block.step(0, theta)), block.steps[0]
@@ -38,7 +39,7 @@ class CountLikelihood:
             sums += np.bincount(self.pairs.unit[block.later], excess, n_units)
             # Under the null, a moment's expected slope is minus its covariance with the score.
             slope[step.parameters] -= step.design @ (excess * (block.y - mean))
-        return sums, slope
+        return sums[units], slope
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,8 @@ from functools import cached_property, partial
 import numpy as np
 
 from pycountpanel._types import Floats, Ints, Mask
-from pycountpanel.moments._assembly import Cells, ResidualBuilder, Window
-from pycountpanel.moments._inputs import Gathered, LinearInput
+from pycountpanel.design._linear_input import Gathered, LinearInput
+from pycountpanel.moments._assembly import PeriodRows, ResidualBuilder, Window
 
 _PAIRS_AT_ONCE = 16_384
 
@@ -111,7 +111,7 @@ class _Summed:
         pairs: Pairs,
         size: int,
         _: Window,
-        cells: Cells,
+        cells: PeriodRows,
     ) -> None:
         self._score, self._size, self._order = score, size, np.argsort(cells.rows)
         rows = cells.rows[self._order]

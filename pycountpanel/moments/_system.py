@@ -195,23 +195,11 @@ class Evaluation:
                         g[row][piece.units] += products[j]
         return Contributions(chunk.units, slice(None) if every else chunk.moments, g)
 
-    def residual_sizes(self) -> dict[int, float]:
-        """Each equation's root mean square."""
-        sums: dict[int, Floats] = {}
-        for block in (block for chunk in self.system.chunks for block in chunk.blocks):
-            values = self.residuals(block)[0]
-            sums[block.equation] = sums.get(block.equation, 0.0) + np.array(
-                [values @ values, len(values)]
-            )
-        return {
-            number: float(np.sqrt(total / count)) or 1.0 for number, (total, count) in sums.items()
-        }
-
-    def main_residuals(self) -> Iterator[tuple[slice, list[tuple[Piece, Floats]]]]:
-        """By chunk, each period of the first equation with its residuals and derivatives."""
+    def by_period(self, equation: int = 0) -> Iterator[tuple[slice, list[tuple[Piece, Floats]]]]:
+        """By chunk, each period of an equation with its residuals and derivatives."""
         for chunk in self.system.chunks:
             for block in chunk.blocks:
-                if block.equation == 0:
+                if block.equation == equation:
                     residuals = self.residuals(block)
                     yield chunk.units, [(piece, residuals[:, piece.rows]) for piece in block.pieces]
 

@@ -68,10 +68,10 @@ class Comparison:
 
     def _etable(self, options: dict[str, Any]) -> Any:
         maketables = require("maketables", "tables", "Writing a table")
-        literal = LiteralNames(fit._source.description.formula for fit in self._fits.values())
+        literal = LiteralNames(fit._record.description.formula for fit in self._fits.values())
         options = {"model_heads": list(self._fits), **literal.in_options(options)}
         table = maketables.ETable(
-            [literal.of(fit._source) for fit in self._fits.values()], **options
+            [literal.of(fit._record) for fit in self._fits.values()], **options
         )
         table.df = table.df.rename(index=literal.restored)
         return table
@@ -136,6 +136,6 @@ def compare(fits: Mapping[str, Result] | Sequence[Result]) -> Comparison:
         return Comparison({str(label): fit for label, fit in fits.items()})
     labelled = {}
     for number, fit in enumerate(values, 1):
-        about = fit._source.description
+        about = fit._record.description
         labelled[f"({number}) {about.options.get('moments', about.model)} {fit.method}"] = fit
     return Comparison(labelled)

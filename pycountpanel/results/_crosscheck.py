@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pycountpanel.results._live import Live
-from pycountpanel.results._storage import Stored, standard_errors
+from pycountpanel.results._record import Record
 
 
 @dataclass(frozen=True, repr=False)
@@ -41,10 +40,10 @@ def tolerance(method: str) -> float:
     return 1e-5 if method in ("el", "et") else 1e-6
 
 
-def _quantities(fit: Live | Stored) -> pd.Series:
+def _quantities(fit: Record) -> pd.Series:
     found = fit.estimates
     values = {("estimate", name): value for name, value in zip(found.names, found.theta)}
-    values |= {("std_error", n): e for n, e in zip(found.names, standard_errors(found))}
+    values |= {("std_error", n): e for n, e in zip(found.names, found.errors)}
     if found.options.method == "ml" and found.loglik is not None:
         values["statistic", "log-likelihood"] = found.loglik
     for test in (fit.test("j"), fit.test("lr")):
@@ -53,7 +52,7 @@ def _quantities(fit: Live | Stored) -> pd.Series:
     return pd.Series(values)
 
 
-def side_by_side(python: Live | Stored, r: Live | Stored) -> Crosscheck:
+def side_by_side(python: Record, r: Record) -> Crosscheck:
     table = pd.concat({"python": _quantities(python), "r": _quantities(r)}, axis=1)
     table["difference"] = (table["python"] - table["r"]).abs()
     size = table["python"].abs().clip(lower=1.0)
@@ -68,7 +67,7 @@ def side_by_side(python: Live | Stored, r: Live | Stored) -> Crosscheck:
     return Crosscheck(table, not (python.estimates.failure or r.estimates.failure))
 
 
-def saved_for_r(fit: Live | Stored) -> dict[str, Any]:
+def saved_for_r(fit: Record) -> dict[str, Any]:
     """The numbers that a script checks, with the statistics under their names in R."""
     found, about = fit.estimates, fit.description
     tests = {"j": fit.test("j"), "ratio": fit.test("lr")}
@@ -77,6 +76,6 @@ def saved_for_r(fit: Live | Stored) -> dict[str, Any]:
         "model": f"{about.model}: {about.formula}",
         "term": tuple(found.names),
         "estimate": tuple(found.theta),
-        "std_error": tuple(standard_errors(found)),
+        "std_error": tuple(found.errors),
         "statistics": {"loglik": found.loglik} if found.options.method == "ml" else statistics,
     }

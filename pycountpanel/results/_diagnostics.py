@@ -1,4 +1,4 @@
-"""Step 6: look a fit over. Each check is one function, which returns a note or nothing."""
+"""Look a fit over. Each check is one function, which returns a note or nothing."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -20,14 +20,14 @@ from pycountpanel.inference._moment_fit import MomentFit
 from pycountpanel.results._effects import feedback_by_lag, largest_root
 from pycountpanel.results._record import Estimates
 
-Check = Callable[[Estimates, Any], Note | None]
+FitCheck = Callable[[Estimates, Any], Note | None]
 # A moment's noise, as a share of its slope, that only rounding can produce.
 _NO_VARIANCE = 1e-7
 # Half of real count panels are dominated to some degree, so only the worst cases raise a warning.
 _WARN_BELOW = 5.0
 
 
-def diagnose(estimates: Estimates, fit: Any, checks: Sequence[Check]) -> Notes:
+def diagnose(estimates: Estimates, fit: Any, checks: Sequence[FitCheck]) -> Notes:
     if estimates.failure:
         warn(f"The fit did not converge: {estimates.failure}.", ConvergenceWarning)
         checks = [check for check in checks if check in _EVEN_AFTER_FAILURE]
@@ -97,7 +97,7 @@ def dispersion_at_bound(estimates: Estimates, fit: MomentFit) -> Note | None:
 
 
 def negative_dispersion(estimates: Estimates, _: Any) -> Note | None:
-    if estimates.coefficients[-1].role != "dispersion" or estimates.theta[-1] >= 0:
+    if estimates.coefficients[-1].kind != "dispersion" or estimates.theta[-1] >= 0:
         return None
     text = (
         "The dispersion is negative, which no negative binomial count has. If it is far from "
@@ -197,7 +197,7 @@ def units_of_y(estimates: Estimates, fit: MomentFit) -> Note | None:
 
 
 _EVEN_AFTER_FAILURE = (few_groups, more_moments_than_groups)
-MOMENT_CHECKS: tuple[Check, ...] = (
+MOMENT_CHECKS: tuple[FitCheck, ...] = (
     *_EVEN_AFTER_FAILURE,
     dependent_moments,
     singular_covariance,

@@ -17,9 +17,10 @@ from pycountpanel._errors import (
     warn,
 )
 from pycountpanel._types import Floats
+from pycountpanel.design._coefficients import Coefficient
 from pycountpanel.design._slopes import Slope
 from pycountpanel.formula._restrictions import read_restrictions
-from pycountpanel.results._record import Coefficient, Estimates
+from pycountpanel.results._record import Estimates
 
 _AVERAGE = "average over the sample"
 
@@ -41,7 +42,7 @@ def largest_root(lags: Mapping[int, float]) -> float:
 
 
 def feedback_by_lag(coefficients: Sequence[Coefficient], theta: Floats) -> dict[int, float]:
-    return {c.lag: value for c, value in zip(coefficients, theta) if c.role == "feedback"}
+    return {c.lag: value for c, value in zip(coefficients, theta) if c.kind == "feedback"}
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,7 @@ def _weights(slopes: Sequence[Slope], estimates: Estimates) -> Floats:
 
 
 def _is_linear(estimates: Estimates) -> bool:
-    return not any(c.role == "exponent" for c in estimates.coefficients)
+    return not any(c.kind == "exponent" for c in estimates.coefficients)
 
 
 def _dynamics(estimates: Estimates, slopes: Sequence[Slope]) -> _Dynamics:
@@ -72,7 +73,7 @@ def _dynamics(estimates: Estimates, slopes: Sequence[Slope]) -> _Dynamics:
         feedback = _weights(linear, estimates)
     else:
         linear, lags = [], feedback_by_lag(estimates.coefficients, theta)
-        feedback = np.array([c.role == "feedback" for c in estimates.coefficients], dtype=float)
+        feedback = np.array([c.kind == "feedback" for c in estimates.coefficients], dtype=float)
     rest = [slope for slope in slopes if slope not in linear]
     explosive = largest_root(lags) >= 1
     if explosive:
@@ -154,10 +155,11 @@ def rate_ratios(estimates: Estimates, slopes: Sequence[Slope], level: float) -> 
             "its past fixed, and are not long-run ones.",
             AssumptionWarning,
         )
-    exponents = [c for c in estimates.coefficients if c.role == "exponent"]
-    prefix = "count_" * all(
+    exponents = [c for c in estimates.coefficients if c.kind == "exponent"]
+    two_parts = all(
         c.name.startswith("count_") and not c.variable.startswith("count_") for c in exponents
     )
+    prefix = "count_" if two_parts else ""
     named = {
         s.coefficient or prefix + (f"lag({s.variable}, {s.lag})" if s.lag else s.variable): s
         for s in dynamics.slopes

@@ -7,8 +7,7 @@ from typing import Any
 import pandas as pd
 
 from pycountpanel.results._effects import coefficient_table
-from pycountpanel.results._live import Live
-from pycountpanel.results._storage import Stored, standard_errors
+from pycountpanel.results._record import Record
 from pycountpanel.specs._models import as_names
 
 _LABELS = {
@@ -24,25 +23,24 @@ _LABELS = {
 }
 _QUOTED = re.compile(r"""`([^`]+)`|\bQ\((["'])(.+?)\2\)""")
 _SIGNS, _STAND_INS = ":[", "\ue000\ue001"
-_POOLED = ("IVPoisson", "PresampleMean", "PooledZIP")
 
 
 class MaketablesMembers:
-    _source: Live | Stored
+    _record: Record
 
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:
-        found = self._source.estimates
-        table = coefficient_table(found.theta, standard_errors(found), found.names, 0.95)
+        found = self._record.estimates
+        table = coefficient_table(found.theta, found.errors, found.names, 0.95)
         return table.set_axis(["b", "se", "t", "p", "ci95l", "ci95u"], axis=1)
 
     def __maketables_stat__(self, key: str) -> Any:
-        about, found = self._source.description, self._source.estimates
+        about, found = self._record.description, self._record.estimates
         test, _, part = key.partition("_")
         if test in ("j", "ar1", "ar2", "rank") and part in ("", "pvalue"):
-            outcome = self._source.test(test)
+            outcome = self._record.test(test)
             return None if outcome.reason else outcome.pvalue if part else outcome.stat
-        likelihood = self._source.likelihood
+        likelihood = self._record.likelihood
         known = {"N": about.nobs, "n_units": about.n_units, "n_moments": about.n_moments}
         return {
             **known,
@@ -52,16 +50,16 @@ class MaketablesMembers:
 
     @property
     def __maketables_depvar__(self) -> str:
-        return self._source.description.outcome
+        return self._record.description.outcome
 
     @property
     def __maketables_fixef_string__(self) -> str | None:
-        about = self._source.description
-        return None if about.model in _POOLED else str(about.options["index"][0])
+        index = self._record.description.options["index"]
+        return str(index[0]) if index and self._record.traits.has_unit_effect else None
 
     @property
     def __maketables_vcov_info__(self) -> dict[str, Any]:
-        options, index = self._source.estimates.options, self._source.description.options["index"]
+        options, index = self._record.estimates.options, self._record.description.options["index"]
         return {
             "vcov_type": options.vcov,
             "clustervar": "+".join(as_names(options.cluster)) or (index and index[0]),
@@ -74,13 +72,13 @@ class MaketablesMembers:
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:
         keys = ["N", "n_units", "n_moments", "j_pvalue", "ar2_pvalue", "ll"]
-        keys += ["converged"] if self._source.estimates.failure else []
+        keys += ["converged"] if self._record.estimates.failure else []
         return [key for key in keys if self.__maketables_stat__(key) is not None]
 
 
 class _Renamed(MaketablesMembers):
-    def __init__(self, source: Live | Stored, rename: Callable[[str], str]) -> None:
-        self._source, self._rename = source, rename
+    def __init__(self, record: Record, rename: Callable[[str], str]) -> None:
+        self._record, self._rename = record, rename
 
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:
@@ -102,8 +100,8 @@ class LiteralNames:
     def restored(self, label: object) -> str:
         return str(label).translate(str.maketrans(_STAND_INS, _SIGNS))
 
-    def of(self, source: Live | Stored) -> MaketablesMembers:
-        return _Renamed(source, self.hidden)
+    def of(self, record: Record) -> MaketablesMembers:
+        return _Renamed(record, self.hidden)
 
     def in_options(self, options: dict[str, Any]) -> dict[str, Any]:
         out = dict(options)

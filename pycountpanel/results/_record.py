@@ -3,29 +3,21 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from pycountpanel._findings import Failure, Note
 from pycountpanel._types import Floats
+from pycountpanel.design._coefficients import Coefficient
+from pycountpanel.design._slopes import Slope
 from pycountpanel.estimators._estimate import Estimate
 from pycountpanel.estimators._ml import LikelihoodEstimate
-from pycountpanel.estimators._optimiser import Space
+from pycountpanel.estimators._space import Space
+from pycountpanel.inference._hypothesis import HypothesisTest
 from pycountpanel.specs._fit import FitSpec
-
-BETTER_MODEL = " DynamicPoisson fits the same model, and is usually far more precise."
-
-
-@dataclass(frozen=True)
-class Coefficient:
-    """What a coefficient multiplies, for elasticities and rate ratios."""
-
-    name: str
-    # "feedback", "exponent", "linear", "zero", "time", "intercept" or "dispersion"
-    role: str
-    variable: str
-    lag: int = 0
+from pycountpanel.specs._traits import Traits
 
 
 @dataclass(frozen=True)
@@ -83,6 +75,11 @@ class Estimates:
         return np.where(lost | lost[:, None], np.nan, found)
 
     @property
+    def errors(self) -> Floats:
+        variances = self.cov.diagonal()
+        return np.sqrt(np.where(variances >= 0, variances, np.nan))
+
+    @property
     def names(self) -> list[str]:
         return [coefficient.name for coefficient in self.coefficients]
 
@@ -109,10 +106,35 @@ class Description:
     # Further lines for the summary.
     facts: dict[str, str]
 
-    @property
-    def better_model(self) -> str:
-        return BETTER_MODEL * (self.model == "CountPanel")
 
-    @property
-    def is_conditional(self) -> bool:
-        return self.options.get("moments") == "conditional"
+class Review(NamedTuple):
+    """The notes that wait until a summary is asked for."""
+
+    notes: list[Note]
+    # Whether the rank test is quick enough for a summary.
+    shows_rank: bool = True
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class Record:
+    """All that is saved of a fit."""
+
+    description: Description
+    traits: Traits
+    estimates: Estimates
+    # By key: "j", "lr", "lm", "rank", "poisson", or "ar" and an order.
+    tests: dict[str, HypothesisTest]
+    review: Review
+    # The log-likelihood, and its number of parameters.
+    likelihood: tuple[float, int] | None
+    slopes: list[Slope]
+    # The multipliers and the implied probabilities.
+    tilt: tuple[pd.Series, pd.Series] | None
+    first_step: "Record | None"
+    data_hash: str
+    versions: dict[str, str]
+    # What a saved record was read from, whole and in its own version.
+    document: dict[str, Any] | None = None
+
+    def test(self, key: str) -> HypothesisTest:
+        return self.tests[key]

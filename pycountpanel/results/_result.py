@@ -2,11 +2,11 @@
 
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
@@ -20,24 +20,32 @@ from pycountpanel._errors import (
     silenced,
     warn,
 )
+from pycountpanel._types import Floats
+from pycountpanel.design._predictions import observations
+from pycountpanel.estimators._ml import LikelihoodEstimate
 from pycountpanel.inference._bootstrap import Bootstrap, bootstrap
 from pycountpanel.inference._hypothesis import HypothesisTest, unavailable
 from pycountpanel.inference._moment_fit import MomentFit
 from pycountpanel.inference._overidentification import difference_test, selection_criteria
+from pycountpanel.inference._serial import no_serial_test
 from pycountpanel.inference._wald import wald_test
 from pycountpanel.interfaces.r_engine._script import write_script
 from pycountpanel.results import _effects as effects
 from pycountpanel.results import _plots as plots
 from pycountpanel.results._crosscheck import Crosscheck, saved_for_r, side_by_side
-from pycountpanel.results._live import NO_MOMENTS, Live
+from pycountpanel.results._lazy_record import NO_MOMENTS, LazyRecord, run_test
 from pycountpanel.results._maketables import MaketablesMembers
+from pycountpanel.results._record import Estimates, Record
 from pycountpanel.results._robust_members import NamedBounds, RobustMembers
-from pycountpanel.results._storage import Stored, standard_errors, to_document
-from pycountpanel.results._subject import Subject
+from pycountpanel.results._storage import options_in_effect, to_document
 from pycountpanel.results._summary import Summary, convergence_text, method_name, summarise
 from pycountpanel.results._verification import Verification
 from pycountpanel.storage._atomic import write_atomically
 from pycountpanel.storage._documents import dumps
+
+if TYPE_CHECKING:
+    from pycountpanel.models._base._model import Model
+    from pycountpanel.models._base._moment_model import MomentModel
 
 
 @lru_cache(maxsize=64)
@@ -50,34 +58,53 @@ class Result(MaketablesMembers, RobustMembers):
     """Estimates, tests and predictions. Made by a model's `fit`, or by `cp.load`."""
 
     def __init__(
-        self, source: Live | Stored, live: Live | None = None, check: Verification | None = None
+        self,
+        record: Record,
+        model: "Model | None" = None,
+        fit: MomentFit | LikelihoodEstimate | None = None,
+        check: Verification | None = None,
     ) -> None:
-        self._check = check
-        self._source, self._estimates = source, source.estimates
-        self._attached = source if isinstance(source, Live) else live
+        """With the data present it has the `model`, and the `fit` that its estimator found."""
+        self._record, self._estimates = record, record.estimates
+        self._model, self._fit, self._check = model, fit, check
 
-    @property
-    def _live(self) -> Live:
-        if self._attached is None and self._check is not None:
+    @classmethod
+    def _of(
+        cls,
+        model: "Model",
+        estimates: Estimates,
+        fit: MomentFit | LikelihoodEstimate,
+        versions: Mapping[str, str] | None,
+    ) -> "Result":
+        return cls(LazyRecord(model, estimates, fit, versions), model, fit)
+
+    def _with_data(self) -> "tuple[Model, Floats]":
+        """The model, and its coefficients as they were fitted."""
+        if self._model is not None and self._fit is not None:
+            return self._model, self._fit.theta
+        if self._check is not None:
             raise CountPanelError(
                 "This needs the refit, which has other coefficients. Use fit.verification.refit."
             )
-        if self._attached is None:
-            raise CountPanelError(
-                "This needs the data, which a saved result does not hold. "
-                "Open it with cp.load(path, data=...)."
-            )
-        return self._attached
+        raise CountPanelError(
+            "This needs the data, which a saved result does not hold. "
+            "Open it with cp.load(path, data=...)."
+        )
 
     @property
-    def _fit(self) -> MomentFit:
-        if self._live.fit is None:
+    def _moment_fit(self) -> MomentFit:
+        self._with_data()
+        if not isinstance(self._fit, MomentFit):
             raise SpecificationError(f"This needs a moment model: {NO_MOMENTS}.")
-        return self._live.fit
+        return self._fit
+
+    @property
+    def _moment_model(self) -> "MomentModel":
+        return cast("MomentModel", self._moment_fit and self._model)
 
     def __repr__(self) -> str:
         state = "" if self.converged else " (not converged)"
-        title = f"{self._source.description.title}: {method_name(self.method)}{state}"
+        title = f"{self._record.description.title}: {method_name(self.method)}{state}"
         return f"{title}\n{self.tidy()[['estimate', 'std_error']].to_string()}"
 
     def _series(self, values: np.ndarray, name: str) -> pd.Series:
@@ -90,7 +117,7 @@ class Result(MaketablesMembers, RobustMembers):
     @property
     def std_errors(self) -> pd.Series:
         """NaN when the fit did not converge."""
-        return self._series(standard_errors(self._estimates), "std_error")
+        return self._series(self._estimates.errors, "std_error")
 
     @property
     def pvalues(self) -> pd.Series:
@@ -108,7 +135,7 @@ class Result(MaketablesMembers, RobustMembers):
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """A row per coefficient: estimate, std_error, z, pvalue, lower, upper."""
         found = self._estimates
-        return effects.coefficient_table(found.theta, standard_errors(found), found.names, level)
+        return effects.coefficient_table(found.theta, found.errors, found.names, level)
 
     @property
     def method(self) -> str:
@@ -117,20 +144,20 @@ class Result(MaketablesMembers, RobustMembers):
     @property
     def nobs(self) -> int:
         """Rows that have a residual."""
-        return self._source.description.nobs
+        return self._record.description.nobs
 
     @property
     def n_units(self) -> int:
-        return self._source.description.n_units
+        return self._record.description.n_units
 
     @property
     def n_moments(self) -> int | None:
-        return self._source.description.n_moments
+        return self._record.description.n_moments
 
     @property
     def effective_units(self) -> float | None:
         """How many equal units would carry the median moment's variance as the real ones do."""
-        return (self._attached or self._source).estimates.effective_units
+        return self._estimates.effective_units
 
     @property
     def converged(self) -> bool:
@@ -143,7 +170,7 @@ class Result(MaketablesMembers, RobustMembers):
     @property
     def message(self) -> str:
         """How the optimiser ended, in words."""
-        return convergence_text(self._source)
+        return convergence_text(self._record)
 
     @property
     def notes(self) -> list[str]:
@@ -153,23 +180,19 @@ class Result(MaketablesMembers, RobustMembers):
     @property
     def dropped(self) -> dict[str, int]:
         """Rows without a residual, by cause. With `nobs` they add up to the table's rows."""
-        return dict(self._source.description.dropped)
+        return dict(self._record.description.dropped)
 
     @property
     def dropped_units(self) -> dict[str, int]:
-        return dict(self._source.description.dropped_units)
+        return dict(self._record.description.dropped_units)
 
     @property
     def loglik(self) -> float | None:
         """Of `PooledZIP` and the plain Poisson fits; in `WithinPoisson`, with a dummy per unit."""
-        return self._likelihood[0] if self._likelihood else None
-
-    @property
-    def _likelihood(self) -> tuple[float, int] | None:
-        return self._source.likelihood or (self._attached.likelihood if self._attached else None)
+        return self._record.likelihood[0] if self._record.likelihood else None
 
     def _penalised(self, per_parameter: float) -> float | None:
-        found = self._likelihood
+        found = self._record.likelihood
         return None if found is None else per_parameter * found[1] - 2 * found[0]
 
     @property
@@ -183,47 +206,54 @@ class Result(MaketablesMembers, RobustMembers):
     @property
     def first_step(self) -> "Result | None":
         """The one-step fit that this one started from."""
-        first = self._source.first_step
-        live = self._attached.first_step if self._attached else None
-        return Result(first, live) if first else None
+        if (first := self._record.first_step) is None:
+            return None
+        return (
+            Result(first, self._model, self._moment_fit.first_step)
+            if self._model
+            else Result(first)
+        )
 
     @property
     def multipliers(self) -> pd.Series | None:
         """Lambda of CUE, EL or ET, by moment. EL's probabilities are 1 / (N (1 - lambda'g))."""
-        return None if self._source.tilt is None else self._source.tilt[0].copy()
+        return None if self._record.tilt is None else self._record.tilt[0].copy()
 
     @property
     def implied_probabilities(self) -> pd.Series | None:
         """The weights on units that set the moments of CUE, EL or ET to zero."""
-        return None if self._source.tilt is None else self._source.tilt[1].copy()
+        return None if self._record.tilt is None else self._record.tilt[1].copy()
 
     def summary(self) -> Summary:
-        return summarise(self._source, self.tidy())
+        return summarise(self._record, self.tidy())
 
     def j_test(self) -> HypothesisTest:
         """Hansen's test. After one step it is that of the two-step estimate."""
-        return self._source.test("j")
+        return self._record.test("j")
 
     def lr_test(self) -> HypothesisTest:
         """The likelihood-ratio test of the moments, after CUE, EL or ET."""
-        return self._source.test("lr")
+        return self._record.test("lr")
 
     def lm_test(self) -> HypothesisTest:
         """The Lagrange-multiplier test of the moments, after CUE, EL or ET."""
-        return self._source.test("lm")
+        return self._record.test("lm")
 
     def ar_test(self, order: int) -> HypothesisTest:
         """Serial correlation in the main residual: M1, M2 and so on."""
         check_count("order", order, 1)
-        source = self._source if order <= 2 else self._attached or self._source
-        return source.test(f"ar{order}")
+        if order <= 2 or self._record.document is None:
+            return self._record.test(f"ar{order}")
+        if self._model is None:
+            return no_serial_test(order, "it was not saved; use cp.load(path, data=...)")
+        return run_test(f"ar{order}", self._fit, self._model._table.has_periods)
 
     def rank_test(self) -> HypothesisTest:
         """Underidentification. A large p-value means that the estimates cannot be trusted.
 
         The statistic is a minimum over directions, so a search that misses it overstates it.
         """
-        return self._source.test("rank")
+        return self._record.test("rank")
 
     def wald_test(self, restrictions: str | Sequence[str]) -> HypothesisTest:
         """Linear restrictions, such as "a = b" or "a + 2 * b = 1, c = 0"."""
@@ -245,38 +275,37 @@ class Result(MaketablesMembers, RobustMembers):
         or the fit of a nested set, which tests the moments that it lacks. Between two fits of
         `DynamicPoisson` it tests the roles that one assumes and the other does not.
         """
-        own = self._live.moment_model
-        model, chosen, claim = own.suspect_moments(
-            group._live.model if isinstance(group, Result) else group
+        own = self._moment_model
+        model, chosen, claim = own._suspects(
+            group._with_data()[0] if isinstance(group, Result) else group
         )
         fit = self if model is own else self._refit(model)
-        return difference_test(fit._fit, chosen, claim)
+        return difference_test(
+            fit._moment_fit, chosen, claim, model._as_written(np.eye(len(chosen)))
+        )
 
-    def _refit(self, model: Subject, engine: str = "python") -> "Result":
+    def _refit(self, model: "Model", engine: str = "python") -> "Result":
         with silenced():
-            return model.fit(replace(self._estimates.options, engine=engine))
+            return model._fit(replace(options_in_effect(self._record), engine=engine))
 
     def equidispersion_test(self) -> HypothesisTest:
         """Is the conditional variance the mean? Needs a `*cn`, `*cp` or conditional set."""
         name, null = "Equidispersion", "the counts' conditional variance equals their mean"
-        options, roles = self._source.description.options, self._roles()
-        if self._source.description.is_conditional:
-            return self._source.test("poisson")
-        if "dispersion" in roles:
+        how, last = self._record.traits.equidispersion, self._estimates.coefficients[-1]
+        if how == "split":
+            return self._record.test("poisson")
+        if last.kind == "dispersion":
             if not self.converged:
                 return unavailable(name, null, "the fit did not converge")
-            test = self.k_test({self._estimates.names[roles.index("dispersion")]: 0.0})
+            test = self.k_test({last.name: 0.0})
             return replace(test, name=name, null=null)
-        if str(options.get("moments")).endswith("cp"):
+        if how == "moments":
             return replace(self.difference_test("distribution"), name=name, null=null)
         return unavailable(name, null, "it needs a Poisson set, or an estimated dispersion")
 
     def selection_criteria(self) -> pd.Series:
         """Andrews and Lu's BIC, AIC and HQIC for choosing moments. Lower is better."""
         return pd.Series(selection_criteria(self.j_test(), self._estimates.n_groups))
-
-    def _roles(self) -> list[str]:
-        return [coefficient.role for coefficient in self._estimates.coefficients]
 
     def bootstrap(
         self,
@@ -289,7 +318,7 @@ class Result(MaketablesMembers, RobustMembers):
         """Refit on resamples of the units (or clusters), with recentred moments."""
         check_count("replications", replications, 2)
         check_count("seed", seed)
-        return bootstrap(self._fit, replications, seed, n_jobs, progress)
+        return bootstrap(self._moment_fit, replications, seed, n_jobs, progress)
 
     def predict(self, data: Any = None, kind: str = "response") -> pd.Series:
         """The expected outcome one step ahead, given the observed lags; NaN where one is missing.
@@ -300,8 +329,9 @@ class Result(MaketablesMembers, RobustMembers):
             "count" for the Poisson mean, or "zero" for the chance of an excess zero.
         """
         check_choice("kind", kind, ("response", "link", "count", "zero"))
-        predicted = self._live.model.predict(self._live.estimates.theta, data, kind)
-        counts = kind == "response" and self._source.description.model != "ArellanoBond"
+        model, theta = self._with_data()
+        predicted = model._predict(theta, data, kind)
+        counts = kind == "response" and self._record.traits.counts
         if counts and (negative := int((predicted < 0).sum())):
             warn(
                 f"{negative:,} predictions are negative, down to {predicted.min():.3g}, because "
@@ -316,33 +346,46 @@ class Result(MaketablesMembers, RobustMembers):
 
         They rest on a few periods each, so they are noisy however many units there are.
         """
-        return self._live.model.unit_effects(self._live.estimates.theta)
+        model, theta = self._with_data()
+        if not self._record.traits.has_unit_effect:
+            raise SpecificationError(f"{self._record.description.model} has no unit effects.")
+        with np.errstate(all="ignore"):
+            return pd.Series(
+                model._unit_effects(theta), model._table.unit_labels, name="unit_effect"
+            )
 
     @property
     def resid(self) -> pd.Series:
         """The outcome minus `predict()`."""
-        return (self._live.model.observed() - self.predict().to_numpy()).rename("resid")
+        return (observations(self._with_data()[0]._design) - self.predict().to_numpy()).rename(
+            "resid"
+        )
 
     @property
     def resid_pearson(self) -> pd.Series:
         """`resid` over the standard deviation of a Poisson, or zero-inflated Poisson, count."""
-        return self._live.model.pearson_residuals(self._live.estimates.theta)
+        model, theta = self._with_data()
+        variance = model._predict(theta, None, "variance").to_numpy()
+        with silenced(), np.errstate(all="ignore"):
+            gaps = self.resid
+            values = np.where(gaps == 0, 0.0, gaps / np.sqrt(variance / model._weights_by_row()))
+        return pd.Series(values, gaps.index, name="resid_pearson")
 
     @property
     def moment_resid(self) -> pd.Series:
         """The main residual of the moments, such as Chamberlain's s_t."""
-        return self._live.moment_model.main_residuals(self._fit.estimate.moments)
+        return self._moment_model._main_residuals(self._moment_fit)
 
     def elasticities(self, level: float = 0.95) -> pd.DataFrame:
         """Short- and long-run effects on log E[y]: elasticities where the regressor is a log.
 
         A variable in a polynomial or an interaction gets its average effect over the sample.
         """
-        return effects.elasticities(self._estimates, (self._attached or self._source).slopes, level)
+        return effects.elasticities(self._estimates, self._record.slopes, level)
 
     def irr(self, level: float = 0.95) -> pd.DataFrame:
         """Incidence-rate ratios, by variable and lag. With feedback they are long-run ratios."""
-        return effects.rate_ratios(self._estimates, (self._attached or self._source).slopes, level)
+        return effects.rate_ratios(self._estimates, self._record.slopes, level)
 
     def lag_sensitivity(self, lags: Sequence[int] = (1, 2, 3, 4)) -> pd.DataFrame:
         """Refit with each number of lags per sequential instrument."""
@@ -350,7 +393,7 @@ class Result(MaketablesMembers, RobustMembers):
         for count in lags:
             check_count("lags", count, 1)
             with silenced():
-                fit = self._refit(self._live.moment_model.with_lags(count))
+                fit = self._refit(self._moment_model._with_lags(count))
             tables[count] = fit.tidy()[["estimate", "std_error", "lower", "upper"]].assign(
                 n_moments=fit.n_moments, j_pvalue=fit.j_test().pvalue, converged=fit.converged
             )
@@ -379,16 +422,16 @@ class Result(MaketablesMembers, RobustMembers):
     def crosscheck(self) -> Crosscheck:
         """Refit this model with the other engine, and show Python's and R's side by side."""
         in_r = self._estimates.options.engine == "r"
-        other = self._refit(self._live.model, "python" if in_r else "r")
-        pair = (self._source, other._live)
+        other = self._refit(self._with_data()[0], "python" if in_r else "r")
+        pair = (self._record, other._record)
         return side_by_side(*(pair[::-1] if in_r else pair))
 
     def to_r_script(self, folder: str | os.PathLike[str]) -> Path:
         """Write the columns used and `replicate.R`, which repeats this fit in R and checks it."""
         if not self.converged:
             raise CountPanelError("A fit that did not converge has no numbers to replicate.")
-        plan = self._live.model.replication(self._estimates.options)
-        return write_script(folder, plan, saved_for_r(self._source))
+        plan = self._with_data()[0]._replication(self._estimates.options, self._estimates.n_groups)
+        return write_script(folder, plan, saved_for_r(self._record))
 
     @property
     def verification(self) -> Verification | None:
@@ -397,7 +440,7 @@ class Result(MaketablesMembers, RobustMembers):
 
     def to_json(self) -> str:
         """The text that `save` writes."""
-        return dumps(to_document(self._source))
+        return dumps(to_document(self._record))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write versioned JSON, which `cp.load` reads. The data are not saved, only their hash."""

@@ -31,7 +31,7 @@ class RobustMembers:
     _estimates: Estimates
 
     @property
-    def _fit(self) -> MomentFit:
+    def _moment_fit(self) -> MomentFit:
         raise NotImplementedError
 
     def _position(self, name: str) -> int:
@@ -62,8 +62,8 @@ class RobustMembers:
 
     def _inversion(self, position: int, method: str, bounds: NamedBounds) -> Inversion:
         check_choice("method", method, METHODS)
-        fit, role = self._fit, self._estimates.coefficients[position].role
-        linear = fit.problem.space.linear or role in ("feedback", "dispersion")
+        fit, kind = self._moment_fit, self._estimates.coefficients[position].kind
+        linear = fit.problem.space.linear or kind in ("feedback", "dispersion")
         return Inversion(fit, position, method, in_exponent=not linear, bounds=self._bounds(bounds))
 
     def _robust_test(
@@ -75,7 +75,7 @@ class RobustMembers:
             ((position, value),) = given.items()
             return self._inversion(position, method, bounds).test(value)
         profile, values = (
-            Profile(self._fit, list(given), self._bounds(bounds)),
+            Profile(self._moment_fit, list(given), self._bounds(bounds)),
             np.array([*given.values()]),
         )
         if method == "el":
@@ -128,7 +128,7 @@ class RobustMembers:
             inversion.on_step = counter.update
             found = inversion.intervals(level)
         inversion.on_step = int
-        if (j := overidentification_test(self._fit, "j")).pvalue < 1 - level:
+        if (j := overidentification_test(self._moment_fit, "j")).pvalue < 1 - level:
             warn(
                 f"Hansen's J rejects the model (p = {j.pvalue:.2g}), and a confidence set assumes "
                 "that the model is true. A short or empty set is then no sign of precision.",

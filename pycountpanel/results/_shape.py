@@ -51,11 +51,13 @@ _SINCE_VERSION_TWO = {
     "slopes": [{"variable": str, "lag": int, "weights": {str: _NUMBER}}],
     "advice": {"notes": [[str]], "shows_rank": bool},
 }
+_SINCE_VERSION_THREE = {"restated": (dict, _NONE)}
 
 
 def check_shape(document: dict[str, Any]) -> None:
     """Raise a ValueError that names the first field that is missing or of the wrong kind."""
-    _check(document, _COMMON | (_SINCE_VERSION_TWO if document["format_version"] > 1 else {}), "")
+    for shape in (_COMMON, _SINCE_VERSION_TWO, _SINCE_VERSION_THREE)[: document["format_version"]]:
+        _check(document, shape, "")
 
 
 def _check(value: Any, shape: Any, path: str) -> None:

@@ -1,7 +1,7 @@
 """The saved-result format. docs/results.md lists its fields."""
 
-from collections.abc import Collection
-from dataclasses import asdict, replace
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import asdict, astuple, replace
 from itertools import zip_longest
 from typing import Any
 
@@ -10,164 +10,189 @@ import pandas as pd
 
 from pycountpanel._errors import DataError
 from pycountpanel._findings import Failure, Note
+from pycountpanel._types import Floats
+from pycountpanel.design._coefficients import Coefficient
 from pycountpanel.design._slopes import Slope
 from pycountpanel.inference._hypothesis import HypothesisTest, unavailable
-from pycountpanel.inference._serial import no_serial_test
-from pycountpanel.results._advice import Review, review_of_version_one
-from pycountpanel.results._live import Live
-from pycountpanel.results._record import Coefficient, Description, Estimates
+from pycountpanel.results._advice import review_of_version_one
+from pycountpanel.results._record import Description, Estimates, Record, Review
 from pycountpanel.results._shape import SAVED_TESTS, check_shape
 from pycountpanel.results._version_one import recovered_slopes
 from pycountpanel.specs._fit import FitSpec
+from pycountpanel.specs._traits import Traits
 from pycountpanel.storage._documents import check_format, number
 
-FORMAT, VERSION = "pycountpanel.result", 2
+FORMAT, VERSION = "pycountpanel.result", 3
 _SAMPLE = ("nobs", "n_units", "n_moments", "dropped", "dropped_units")
 _SPECIFICATION = ("model", "formula", "options")
+_COEFFICIENT = ("name", "role", "variable", "lag")
+_RESTATED = ("to_params", "params", "cov")
 
 
-class Stored:
-    """A fit read from a file: it has what `Live` has, apart from the data."""
+# A model's name and options -> its traits.
+TraitsOf = Callable[[str, Mapping[str, Any]], Traits]
 
-    def __init__(self, document: Any, source: object) -> None:
-        check_format(document, source, FORMAT, VERSION)
-        self.document: dict[str, Any] = document
-        try:
-            check_shape(document)
-            self._read(document, source)
-            self._check_consistency()
-        except DataError:
-            raise
-        except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError) as error:
-            raise DataError(f"{source} is damaged: it lacks or misstates {error}.") from None
 
-    def _read(self, document: dict[str, Any], source: object) -> None:
-        specification, optimiser = document["specification"], document["optimiser"]
-        coefficients = [Coefficient(**entry) for entry in document["coefficients"]]
-        cov = [[number(value) for value in row] for row in document["cov"]]
-        self.estimates = Estimates(
-            coefficients,
-            np.array([number(document["params"][c.name]) for c in coefficients]),
-            np.array(cov).reshape(len(coefficients), len(coefficients)),
-            FitSpec(**specification["fit"]),
-            optimiser["iterations"],
-            number(optimiser["gradient_norm"]),
-            optimiser["failure"]
-            and Failure(optimiser.get("kind", "unknown"), optimiser["failure"]),
-            document["n_groups"],
-            [
-                Note(*pair)
-                for pair in zip_longest(
-                    document.get("note_kinds", ()), document["notes"], fillvalue="unknown"
-                )
-            ],
-            None if document["loglik"] is None else number(document["loglik"]),
+def read_record(document: Any, source: object, traits_of: TraitsOf) -> Record:
+    check_format(document, source, FORMAT, VERSION)
+    try:
+        check_shape(document)
+        record = _record(document, source, traits_of)
+        _check_consistency(record, document)
+        if document["format_version"] == 1:
+            formula, coefficients = record.description.formula, record.estimates.coefficients
+            record.slopes = recovered_slopes(formula, coefficients)
+            record.review = review_of_version_one(record)
+    except DataError:
+        raise
+    except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError) as error:
+        raise DataError(f"{source} is damaged: it lacks or misstates {error}.") from None
+    return record
+
+
+def version_of(record: Record) -> int:
+    return VERSION if record.document is None else int(record.document["format_version"])
+
+
+def options_in_effect(record: Record) -> FitSpec:
+    """Release 0.1 ignored `cluster` beside the inverse information."""
+    options = record.estimates.options
+    ignored = version_of(record) == 1 and options.uses_information
+    return replace(options, cluster=None) if ignored else options
+
+
+def _numbers(values: Any, *shape: int) -> Floats:
+    return np.array([number(value) for value in np.ravel(np.array(values, object))]).reshape(shape)
+
+
+def _estimates(document: dict[str, Any]) -> Estimates:
+    optimiser, size = document["optimiser"], len(document["coefficients"])
+    coefficients = [
+        Coefficient(*(entry[key] for key in _COEFFICIENT)) for entry in document["coefficients"]
+    ]
+    notes = zip_longest(document.get("note_kinds", ()), document["notes"], fillvalue="unknown")
+    if restated := document.get("restated"):
+        shapes = zip(_RESTATED, ((size, size), (size,), (size, size)))
+        restated = tuple(_numbers(restated[key], *shape) for key, shape in shapes)
+    return Estimates(
+        coefficients,
+        np.array([number(document["params"][c.name]) for c in coefficients]),
+        _numbers(document["cov"], size, size),
+        FitSpec(**document["specification"]["fit"]),
+        optimiser["iterations"],
+        number(optimiser["gradient_norm"]),
+        optimiser["failure"] and Failure(optimiser.get("kind", "unknown"), optimiser["failure"]),
+        document["n_groups"],
+        [Note(*pair) for pair in notes],
+        None if document["loglik"] is None else number(document["loglik"]),
+        document.get("effective_units"),
+        restated or None,
+    )
+
+
+def _record(document: dict[str, Any], source: object, traits_of: TraitsOf) -> Record:
+    estimates, specification, tilt = (
+        _estimates(document),
+        document["specification"],
+        document["tilt"],
+    )
+    advice = document.get("advice", {"notes": [], "shows_rank": True})
+    count = document.get("n_parameters", len(estimates.theta))
+    if tilt:
+        groups = pd.Index(tilt["units"], name=tilt.get("by"))
+        tilt = (
+            pd.Series(tilt["multipliers"], name="multiplier", dtype=float),
+            pd.Series(tilt["probabilities"], groups, name="probability", dtype=float),
         )
-        self.description = Description(
+    return Record(
+        description=Description(
             **{key: specification[key] for key in _SPECIFICATION},
             **{key: document[key] for key in _SAMPLE},
             **document["description"],
-        )
-        self.tests = {
+        ),
+        traits=traits_of(specification["model"], specification["options"]),
+        estimates=estimates,
+        tests={
             key: HypothesisTest(**test | {k: number(test[k]) for k in ("stat", "pvalue")})
             for key, test in document["tests"].items()
-        }
-        loglik, count = self.estimates.loglik, document.get("n_parameters", len(coefficients))
-        self.likelihood = None if loglik is None else (loglik, int(count))
-        self.version: int = document["format_version"]
-        self._slopes = [
+        },
+        review=Review([Note(*pair) for pair in advice["notes"]], advice["shows_rank"]),
+        likelihood=None if estimates.loglik is None else (estimates.loglik, int(count)),
+        slopes=[
             Slope(**entry | {"weights": {k: number(v) for k, v in entry["weights"].items()}})
-            for entry in (document["slopes"] if self.version > 1 else ())
-        ]
-        self.estimates = replace(self.estimates, effective_units=document.get("effective_units"))
-        if self.version > 1:
-            advice = document["advice"]
-            self.review = Review([Note(*pair) for pair in advice["notes"]], advice["shows_rank"])
-        else:
-            self.review = review_of_version_one(self.description, self.estimates, self.test)
-        self.data_hash: str = document["data_hash"]
-        self.versions: dict[str, str] = document["versions"]
-        self.first_step = document["first_step"] and Stored(document["first_step"], source)
-        self.tilt: tuple[pd.Series, pd.Series] | None = None
-        if tilt := document["tilt"]:
-            self.tilt = (
-                pd.Series(tilt["multipliers"], name="multiplier", dtype=float),
-                pd.Series(tilt["probabilities"], tilt["units"], name="probability", dtype=float),
-            )
-
-    def _check_consistency(self) -> None:
-        """Some fields repeat others, for programs that read the file themselves."""
-        found, document = self.estimates, self.document
-        errors = [number(document["std_errors"][name]) for name in found.names]
-        self.options_in_effect.check_for(likelihood=self.description.model == "PooledZIP")
-        index = self.description.options["index"] or []
-        holds = {
-            "index": all(isinstance(name, str) for name in index)
-            and len(index) >= 2 * bool(self.description.periods),
-            "weights": isinstance(self.description.options.get("weights"), str | None),
-            "params": found.names and sorted(document["params"]) == sorted(found.names),
-            "std_errors": np.allclose(errors, standard_errors(found), 1e-9, 0, equal_nan=True),
-            "converged": document["converged"] == (found.failure is None),
-            "nobs": min(self.description.nobs, found.n_groups) > 0,
-            "slopes": all(set(slope.weights) <= set(found.names) for slope in self._slopes),
-            "caution": all(isinstance(t.caution, str | None) for t in self.tests.values()),
-            "tests": not self.description.is_conditional or "poisson" in self.tests,
-        }
-        for field, sound in holds.items():
-            if not sound:
-                raise ValueError(repr(field))
-
-    @property
-    def options_in_effect(self) -> FitSpec:
-        """Release 0.1 ignored `cluster` beside the inverse information."""
-        options = self.estimates.options
-        ignored = self.version == 1 and options.uses_information
-        return replace(options, cluster=None) if ignored else options
-
-    @property
-    def slopes(self) -> list[Slope]:
-        if self.version > 1:
-            return self._slopes
-        return recovered_slopes(self.description.formula, self.estimates.coefficients)
-
-    def test(self, key: str) -> HypothesisTest:
-        if key in self.tests:
-            return self.tests[key]
-        return no_serial_test(int(key[2:]), "it was not saved; use cp.load(path, data=...)")
+            for entry in document.get("slopes", ())
+        ],
+        tilt=tilt or None,
+        first_step=read_record(document["first_step"], source, traits_of)
+        if document["first_step"]
+        else None,
+        data_hash=document["data_hash"],
+        versions=document["versions"],
+        document=document,
+    )
 
 
-def to_document(source: Live | Stored, deferred: Collection[str] = ()) -> dict[str, Any]:
+def _check_consistency(record: Record, document: dict[str, Any]) -> None:
+    """Some fields repeat others, for programs that read the file themselves."""
+    found, about = record.estimates, record.description
+    errors = [number(document["std_errors"][name]) for name in found.names]
+    options_in_effect(record).check_for(likelihood=record.traits.by_likelihood)
+    index = about.options["index"] or []
+    holds = {
+        "index": all(isinstance(name, str) for name in index)
+        and (len(index) >= 2 or not about.periods),
+        "weights": isinstance(about.options.get("weights"), str | None),
+        "params": found.names and sorted(document["params"]) == sorted(found.names),
+        "std_errors": np.allclose(errors, found.errors, 1e-9, 0, equal_nan=True),
+        "converged": document["converged"] == (found.failure is None),
+        "nobs": min(about.nobs, found.n_groups) > 0,
+        "slopes": all(set(slope.weights) <= set(found.names) for slope in record.slopes),
+        "caution": all(isinstance(t.caution, str | None) for t in record.tests.values()),
+        "tests": set(_tests_of(record)) <= set(record.tests),
+    }
+    for field, sound in holds.items():
+        if not sound:
+            raise ValueError(repr(field))
+
+
+def _tests_of(record: Record) -> tuple[str, ...]:
+    return (*SAVED_TESTS, "poisson") if record.traits.equidispersion == "split" else SAVED_TESTS
+
+
+def to_document(record: Record, deferred: Collection[str] = ()) -> dict[str, Any]:
     """The `deferred` tests are marked as not computed, and then so are all of the first step's."""
-    if isinstance(source, Stored):
-        return source.document  # whole, and in the version in which it was saved
-    estimates, description = source.estimates, asdict(source.description)
+    if record.document is not None:
+        return record.document
+    estimates, description = record.estimates, asdict(record.description)
     specification = {key: description.pop(key) for key in _SPECIFICATION}
     sample = {key: description.pop(key) for key in _SAMPLE}
-    tilt = source.tilt and {
-        "multipliers": source.tilt[0].to_dict(),
-        "units": source.tilt[1].index.tolist(),
-        "probabilities": source.tilt[1].tolist(),
+    tilt = record.tilt and {
+        "multipliers": record.tilt[0].to_dict(),
+        "by": record.tilt[1].index.name,
+        "units": record.tilt[1].index.tolist(),
+        "probabilities": record.tilt[1].tolist(),
     }
-    tests = [*SAVED_TESTS, *["poisson"] * source.description.is_conditional]
+    tests = _tests_of(record)
     later = unavailable("Test", "", "it is slow, and is computed when you ask for it")
-    review = Review([]) if "j" in deferred else source.review
+    review = Review([]) if "j" in deferred else record.review
     return {
         "format": FORMAT,
         "format_version": VERSION,
         "specification": {**specification, "fit": estimates.options.keywords()},
         "params": dict(zip(estimates.names, estimates.theta)),
-        "std_errors": dict(zip(estimates.names, standard_errors(estimates))),
+        "std_errors": dict(zip(estimates.names, estimates.errors)),
         "cov": estimates.cov,
+        "restated": estimates.restated and dict(zip(_RESTATED, estimates.restated)),
         "converged": estimates.failure is None,
         **sample,
         "n_groups": estimates.n_groups,
-        "loglik": source.likelihood and source.likelihood[0],
-        "n_parameters": source.likelihood and source.likelihood[1],
-        "tests": {key: asdict(later if key in deferred else source.test(key)) for key in tests},
+        "loglik": record.likelihood and record.likelihood[0],
+        "n_parameters": record.likelihood and record.likelihood[1],
+        "tests": {key: asdict(later if key in deferred else record.test(key)) for key in tests},
         "notes": [note.text for note in estimates.notes],
         "note_kinds": [note.kind for note in estimates.notes],
-        "coefficients": [asdict(coefficient) for coefficient in estimates.coefficients],
-        "slopes": [asdict(slope) for slope in source.slopes],
+        "coefficients": [dict(zip(_COEFFICIENT, astuple(c))) for c in estimates.coefficients],
+        "slopes": [asdict(slope) for slope in record.slopes],
         "effective_units": estimates.effective_units,
         "advice": {
             "notes": [[note.kind, note.text] for note in review.notes],
@@ -181,13 +206,8 @@ def to_document(source: Live | Stored, deferred: Collection[str] = ()) -> dict[s
             "kind": estimates.failure and estimates.failure.kind,
         },
         "tilt": tilt,
-        "first_step": source.first_step
-        and to_document(source.first_step, tests if deferred else ()),
-        "data_hash": source.data_hash,
-        "versions": source.versions,
+        "first_step": record.first_step
+        and to_document(record.first_step, tests if deferred else ()),
+        "data_hash": record.data_hash,
+        "versions": record.versions,
     }
-
-
-def standard_errors(estimates: Estimates) -> np.ndarray:
-    variances = estimates.cov.diagonal()
-    return np.sqrt(np.where(variances >= 0, variances, np.nan))

@@ -9,9 +9,7 @@ import pandas as pd
 
 from pycountpanel.inference._covariance import describe
 from pycountpanel.inference._hypothesis import outcome_text
-from pycountpanel.results._advice import has_instruments
-from pycountpanel.results._live import Live
-from pycountpanel.results._storage import Stored
+from pycountpanel.results._record import Record
 from pycountpanel.specs._fit import METHOD_NAMES
 from pycountpanel.specs._models import as_names
 
@@ -55,11 +53,14 @@ class Summary:
         for name, *cells in self._rows:
             padded = (cell.rjust(max(width, 8) + 2) for cell, width in zip(cells, widths[1:]))
             lines.append(name.ljust(max(widths[0], 16)) + "".join(padded))
-        lines += ["-" * _WIDTH] * bool(self._tests)
+        if self._tests:
+            lines.append("-" * _WIDTH)
         for name, outcome, meaning in self._tests:
             lines.append(_wrap(outcome, f"{name:<20} "))
-            lines += [_wrap(meaning, " " * 21)] * bool(meaning)
-        lines += ["-" * _WIDTH] * bool(self._notes)
+            if meaning:
+                lines.append(_wrap(meaning, " " * 21))
+        if self._notes:
+            lines.append("-" * _WIDTH)
         return "\n".join(lines + [_wrap(note, "Note: ") for note in self._notes])
 
     __repr__ = __str__
@@ -95,8 +96,8 @@ def _counts(counts: dict[str, int]) -> str:
     return "; ".join(f"{count:,} {cause}" for cause, count in counts.items())
 
 
-def convergence_text(source: Live | Stored) -> str:
-    estimates = source.estimates
+def convergence_text(record: Record) -> str:
+    estimates = record.estimates
     if estimates.failure:
         return f"NOT CONVERGED: {estimates.failure}. The figures below are not estimates."
     if estimates.options.engine == "r":
@@ -104,22 +105,22 @@ def convergence_text(source: Live | Stored) -> str:
     steps = "updates of the weight" if estimates.options.method == "iterated" else "iterations"
     taken = f" in {estimates.iterations} {steps}" if estimates.iterations else ""
     text = f"converged{taken}; gradient {estimates.gradient_norm:.0e}"
-    if source.tilt is not None:
+    if record.tilt is not None:
         text = f"outer problem {text}. Inner problem converged: the implied probabilities set the"
         text += " moments to zero"
     return text
 
 
-def _likelihood(source: Live | Stored) -> str:
-    if source.likelihood is None:
+def _likelihood(record: Record) -> str:
+    if record.likelihood is None:
         return ""
-    loglik, count = source.likelihood
-    aic, bic = (count * cost - 2 * loglik for cost in (2, math.log(source.description.nobs)))
+    loglik, count = record.likelihood
+    aic, bic = (count * cost - 2 * loglik for cost in (2, math.log(record.description.nobs)))
     return f"{loglik:.4f}; AIC {aic:.1f}, BIC {bic:.1f}"
 
 
-def _facts(source: Live | Stored) -> list[tuple[str, str]]:
-    about, estimates = source.description, source.estimates
+def _facts(record: Record) -> list[tuple[str, str]]:
+    about, estimates = record.description, record.estimates
     index, cluster = about.options["index"], estimates.options.cluster
     sample = f"{about.nobs:,} observations"
     if about.periods:
@@ -128,9 +129,10 @@ def _facts(source: Live | Stored) -> list[tuple[str, str]]:
         sample += f" on {about.n_units:,} units"
     group = index[0] if index else "row"
     if names := as_names(cluster):
-        fewer = " in the smaller way" * (len(names) == 2)
+        fewer = " in the smaller way" if len(names) == 2 else ""
         group = f"{' and '.join(names)} ({estimates.n_groups:,} clusters{fewer})"
-    group += ", times G / (G - 1)" * estimates.options.small_sample
+    if estimates.options.small_sample:
+        group += ", times G / (G - 1)"
     units = estimates.effective_units
     exact = about.n_moments == len(estimates.theta)
     facts = {
@@ -146,47 +148,47 @@ def _facts(source: Live | Stored) -> list[tuple[str, str]]:
         "Std. errors": describe(
             "onestep" if exact else estimates.options.method, estimates.options.vcov, group
         ),
-        "Log-likelihood": _likelihood(source),
-        "Convergence": convergence_text(source),
+        "Log-likelihood": _likelihood(record),
+        "Convergence": convergence_text(record),
     }
     return [(name, text) for name, text in facts.items() if text]
 
 
-def _tests(source: Live | Stored) -> list[tuple[str, str, str]]:
-    about = source.description
-    if about.n_moments is None or source.estimates.failure:
+def _tests(record: Record) -> list[tuple[str, str, str]]:
+    about = record.description
+    if about.n_moments is None or record.estimates.failure:
         return []
     meanings = {"j": "A rejection means that an instrument is invalid or the model is wrong."}
-    meanings |= {"lr": "", "lm": ""} if source.tilt is not None else {}
+    meanings |= {"lr": "", "lm": ""} if record.tilt is not None else {}
     for order in (1, 2) if about.periods else ():
         meanings[f"ar{order}"] = _SERIAL_MEANING.get((about.residual_kind, order), "")
-    if has_instruments(about) and source.review.shows_rank:
+    if record.traits.has_instruments and record.review.shows_rank:
         meanings["rank"] = (
             "Unless this is rejected, the instruments may be too weak for the usual intervals."
         )
-    if about.is_conditional:
+    if record.traits.equidispersion == "split":
         meanings["poisson"] = "A rejection means that the estimates are biased."
     rows = []
     for key, meaning in meanings.items():
-        test = source.test(key)
+        test = record.test(key)
         explanation = (
             ""
             if test.reason
             else " ".join(filter(None, (f"Null: {test.null}.", meaning, test.caution)))
         )
         rows.append((test.name, outcome_text(test), explanation))
-    if has_instruments(about) and not source.review.shows_rank:
+    if record.traits.has_instruments and not record.review.shows_rank:
         rows.append(
             ("Underidentification", "slow for a model of this size, so run rank_test()", "")
         )
     return rows
 
 
-def summarise(source: Live | Stored, table: pd.DataFrame) -> Summary:
+def summarise(record: Record, table: pd.DataFrame) -> Summary:
     rows = [["", *_HEADINGS]]
     for name, (value, error, z, pvalue, low, high) in zip(table.index, table.to_numpy()):
         tested = ["-", "-"] if math.isnan(z) else [f"{z:.2f}", f"{pvalue:.3f}"]
         rows.append([name, figure(value), figure(error), *tested, figure(low), figure(high)])
-    title = f"{source.description.title}: {method_name(source.estimates.options.method)}"
-    notes = [note.text for note in (*source.estimates.notes, *source.review.notes)]
-    return Summary(title, _facts(source), rows, _tests(source), notes)
+    title = f"{record.description.title}: {method_name(record.estimates.options.method)}"
+    notes = [note.text for note in (*record.estimates.notes, *record.review.notes)]
+    return Summary(title, _facts(record), rows, _tests(record), notes)

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from pycountpanel._errors import listing
-from pycountpanel.results._live import Live
-from pycountpanel.results._storage import Stored, standard_errors
+from pycountpanel.results._record import Record
+from pycountpanel.results._storage import version_of
 
 _TOLERANCE = 1e-3
 # The rank statistic ends a rough search, which the order of the rows can move by a few percent.
@@ -54,9 +54,9 @@ class Verification:
         return f"{main.to_string(float_format='{:.7g}'.format, max_rows=200)}\n{verdict}"
 
 
-def _estimates(fit: Live | Stored) -> Iterator[_Number]:
+def _estimates(fit: Record) -> Iterator[_Number]:
     found, about = fit.estimates, fit.description
-    errors = standard_errors(found)
+    errors = found.errors
     # Where a search fails is arbitrary, and differs between machines.
     for name, value, error in zip(found.names, found.theta, errors) if not found.failure else ():
         yield "estimate", name, value, np.nan_to_num(error) + _TOLERANCE * abs(value)
@@ -66,8 +66,8 @@ def _estimates(fit: Live | Stored) -> Iterator[_Number]:
     yield from (("count", name, float(count), 0.0) for name, count in counts.items())
 
 
-def _the_rest(fit: Live | Stored, saved: Stored) -> Iterator[_Number]:
-    found, errors = fit.estimates, standard_errors(fit.estimates)
+def _the_rest(fit: Record, saved: Record) -> Iterator[_Number]:
+    found, errors = fit.estimates, fit.estimates.errors
     for kind in ("dropped", "dropped_units"):
         yield from ((kind, why, float(n), 0.0) for why, n in getattr(fit.description, kind).items())
     if found.failure:
@@ -87,12 +87,22 @@ def _the_rest(fit: Live | Stored, saved: Stored) -> Iterator[_Number]:
         yield "count", "n_parameters", fit.likelihood[1], 0.0
     if saved.estimates.effective_units and found.effective_units:
         yield "statistic", "effective_units", found.effective_units, found.effective_units
-    for slope in fit.slopes if saved.version > 1 else ():
+    for slope in fit.slopes if version_of(saved) > 1 else ():
         for name, weight in slope.weights.items():
             yield "slope", f"{slope.variable}, lag {slope.lag}, on {name}", weight, abs(weight)
     for kind, values in zip(("multiplier", "probability"), fit.tilt or ()):
         scale = float(values.abs().max()) + 1e-5  # exact identification leaves only rounding
+        # Before version 3, clusters were only numbered.
+        if kind == "probability" and found.options.cluster and version_of(saved) < 3:
+            values = values.reset_index(drop=True)
         yield from ((kind, str(name), value, scale) for name, value in values.items())
+    if found.restated and version_of(saved) > 2:
+        public, theta, cov = found.restated
+        sizes = np.sqrt(np.abs(cov.diagonal()))
+        for (i, one), (j, other) in product(enumerate(found.names), repeat=2):
+            yield "restated covariance", f"{one}, {other}", cov[i, j], sizes[i] * sizes[j]
+            yield "restatement", f"{one}, {other}", public[i, j], abs(public[i, j])
+        yield from (("restated estimate", *row) for row in zip(found.names, theta, sizes))
     if fit.first_step and saved.first_step:
         first = [*_estimates(fit.first_step), *_the_rest(fit.first_step, saved.first_step)]
         yield from ((f"first step's {kind}", *rest) for kind, *rest in first)  # type: ignore[misc]
@@ -103,7 +113,7 @@ def _frame(numbers: Iterable[_Number]) -> pd.DataFrame:
     return table.drop_duplicates(["quantity", "name"]).set_index(["quantity", "name"])
 
 
-def compare_numbers(saved: Stored, refit: Live, *, everything: bool) -> pd.DataFrame:
+def compare_numbers(saved: Record, refit: Record, *, everything: bool) -> pd.DataFrame:
     """Without `everything`, only the estimates, their errors and the counts, which cost nothing."""
     then, now = (
         _frame([*_estimates(fit), *(_the_rest(fit, saved) if everything else ())])

@@ -8,18 +8,18 @@ import pandas as pd
 
 from pycountpanel._errors import CountPanelError
 from pycountpanel._types import Ints
+from pycountpanel.design._coefficients import Coefficient
 from pycountpanel.design._slopes import Slope
 from pycountpanel.formula._parse import names_in, parse_formula
 from pycountpanel.formula._variables import columns_in, find_variables
-from pycountpanel.results._record import Coefficient
 from pycountpanel.sample._table import Table
 
 
 def recovered_slopes(formula: str, coefficients: Sequence[Coefficient]) -> list[Slope]:
     """A term that is a variable of its own has its coefficient as slope. Others need the data."""
-    chosen = [c for c in coefficients if c.role in ("exponent", "linear")]
-    if not any(c.role == "exponent" for c in coefficients):
-        chosen += [c for c in coefficients if c.role == "feedback"]
+    chosen = [c for c in coefficients if c.kind in ("exponent", "linear")]
+    if not any(c.kind == "exponent" for c in coefficients):
+        chosen += [c for c in coefficients if c.kind == "feedback"]
     try:
         parsed = parse_formula(formula, names_in(formula))
     except CountPanelError:

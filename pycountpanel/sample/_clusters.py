@@ -71,7 +71,7 @@ def _one_way(table: Table, rows: Mask, name: str) -> tuple[Ints, pd.Index]:
     if len(labels) < 2:
         raise DataError(f"{name} has one cluster, which is too few for standard errors.")
     first_rows = np.unique(codes, return_index=True)[1][-len(labels) :]
-    return codes, pd.Index(table.raw(name).iloc[first_rows].tolist())
+    return codes, pd.Index(table.raw(name).iloc[first_rows].tolist(), name=name)
 
 
 def _crossed(first: Ints, second: Ints) -> Ints:

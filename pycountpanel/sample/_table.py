@@ -1,32 +1,33 @@
-"""The caller's table, seen in the order of unit and period. The original is never changed."""
+"""A table's rows in the order of unit and period."""
 
 import hashlib
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pycountpanel._errors import DataError, SpecificationError, suggestion
+from pycountpanel._errors import DataError, SpecificationError
 from pycountpanel._types import Floats, Ints, Mask
-from pycountpanel.sample._mistakes import are_categories, wide_table_hint
+from pycountpanel.sample._mistakes import are_categories
 from pycountpanel.sample._periods import Calendar, read_periods
+from pycountpanel.sample._snapshot import Snapshot
 
 
-def as_frame(data: Any) -> pd.DataFrame:
-    """A pandas frame from a pandas, Polars or Arrow table."""
-    if isinstance(data, pd.DataFrame):
-        return data.copy(deep=False)
-    if hasattr(data, "to_pandas"):
-        try:
-            return data.to_pandas()
-        except ImportError:  # Polars converts through Arrow, which may be absent
-            return pd.DataFrame({column.name: column.to_list() for column in data})
-    raise DataError(
-        f"data must be a pandas, Polars or Arrow table, not {type(data).__name__}. "
-        "cp.read_table reads one from a file."
-    )
+@dataclass(frozen=True)
+class Fault:
+    """Values that cannot be used. They count as missing, and are refused where a fit needs one."""
+
+    rows: Mask
+    subject: str
+    problem: str
+    remedy: str
+    # How many periods before each of `rows` the value stands.
+    lag: int = 0
+    # The column, where the message should quote the value.
+    quoted: pd.Series | None = None
 
 
 class Table:
@@ -34,40 +35,30 @@ class Table:
 
     def __init__(
         self,
-        data: Any,
-        index: Sequence[str] | None,
+        source: Snapshot,
+        kept: Mask | None = None,
         *,
-        needs_index: bool,
         flat: bool = False,
         periods: pd.Series | None = None,
-        unit_alone: bool = False,
     ) -> None:
-        """`flat` ignores a MultiIndex. `periods` stands in for the period column in sorting.
+        """`kept` marks the rows to take. `flat` ignores the index, and `periods` replaces its own.
 
-        With `unit_alone` the index may lack a period, and a unit's rows then keep their order.
+        Where the index lacks a period, a unit's rows keep their order.
         """
-        frame = as_frame(data)
-        if not len(frame):
-            raise DataError("The table has no rows.")
-        self.row_labels = frame.index
-        self.index = None if flat else _keys(frame, index, unit_alone)
-        self.frame = expose_levels(frame, self.index if index is None else None)
-        self.names = tuple(name for name in self.frame.columns if isinstance(name, str))
+        self.source, self.row_labels, self.names = source, source.labels, source.names
+        self.index = None if flat else source.index
         self._numbers: dict[str, Floats] = {}
-        self._columns: dict[str, pd.Series] = {}
+        self._faults: dict[str, list[Fault]] = {}
         self._categorical: dict[str, bool] = {}
         # Where each sorted row is in the caller's table; None when nothing moved.
-        self.order: Ints | None = None
+        self.order: Ints | None = None if kept is None else np.flatnonzero(kept)
         if self.index is not None:
             self._sort(self.index, periods)
-        elif needs_index:
-            raise SpecificationError(
-                "Name the unit and period columns, as in index=('firm', 'year'), or give the "
-                "table a MultiIndex of the two."
-            )
         else:
-            self.unit, self.period = np.arange(len(frame)), np.zeros(len(frame), np.int64)
-            self.unit_labels, self.calendar = frame.index, Calendar(pd.Index([0]), self.period[:1])
+            self.unit_labels = source.labels if kept is None else source.labels[kept]
+            self.unit = np.arange(len(self.unit_labels))
+            self.period = np.zeros(len(self.unit), np.int64)
+            self.calendar = Calendar(pd.Index([0]), self.period[:1])
         self.n_rows, self.n_units = len(self.unit), int(self.unit[-1]) + 1
         self.n_periods = self.calendar.span
         self.balanced = self.n_rows == self.n_units * self.n_periods
@@ -77,12 +68,16 @@ class Table:
         return self.index is not None and len(self.index) == 2
 
     def _sort(self, keys: tuple[str, ...], periods: pd.Series | None) -> None:
-        unit_name, period_name, units = keys[0], keys[-1], self._column(keys[0])
-        periods = self._column(period_name) if periods is None else periods
+        unit_name, period_name, units = keys[0], keys[-1], self.source.column(keys[0])
+        periods = self.source.column(period_name) if periods is None else periods
         if _has_gaps(units) or _has_gaps(periods):
-            self.order = np.flatnonzero(units.notna().to_numpy() & periods.notna().to_numpy())
+            keyed = units.notna().to_numpy() & periods.notna().to_numpy()
+            self.order = (
+                np.flatnonzero(keyed) if self.order is None else self.order[keyed[self.order]]
+            )
             if not len(self.order):
                 raise DataError(f"No row has both {unit_name} and {period_name}.")
+        if self.order is not None:
             units, periods = units.iloc[self.order], periods.iloc[self.order]
         self.unit, self.unit_labels = _unit_codes(units)
         self.unit_labels.name = unit_name
@@ -110,8 +105,8 @@ class Table:
                 f"Each {unit_name} needs one row per {period_name}."
             )
 
-    def doubts(self) -> Iterator[str]:
-        """Signs of mistyped keys, which would silently cut a unit's series."""
+    def doubtful_periods(self) -> Iterator[str]:
+        """Signs of mistyped periods, which would silently cut a unit's series."""
         assert self.index is not None
         if self.n_periods > len(self.calendar.steps):
             before, after = self.calendar.widest_gap()
@@ -129,6 +124,9 @@ class Table:
                 "those short periods. If the data are yearly, with dates that differ by unit, use "
                 "the year as the period."
             )
+
+    def doubtful_units(self) -> Iterator[str]:
+        assert self.index is not None
         if self.unit_labels.dtype.kind not in "biufM":
             seen: dict[str, Any] = {}
             for label in self.unit_labels.tolist():
@@ -140,25 +138,15 @@ class Table:
                     )
                     return
 
-    def _column(self, name: str) -> pd.Series:
-        if not isinstance(name, Hashable) or name not in self.frame.columns:
-            raise DataError(
-                f"The table has no column {name!r}. "
-                f"{wide_table_hint(self.frame.columns) or suggestion(name, self.names)}"
-            )
-        if name not in self._columns:
-            self._columns[name] = self.frame[name]
-        column = self._columns[name]
-        if isinstance(column, pd.DataFrame):
-            raise DataError(f"The table has {column.shape[1]} columns named {name!r}. Rename one.")
-        return column
-
     def raw(self, name: str) -> pd.Series:
-        column = self._column(name)
+        column = self.source.column(name)
         return (column if self.order is None else column.iloc[self.order]).reset_index(drop=True)
 
+    def from_caller(self, values: Floats) -> Floats:
+        return values if self.order is None else values[self.order]
+
     def missing(self, name: str) -> Mask:
-        if name in self._numbers:
+        if name in self._numbers and not self.faults(name):
             return np.isnan(self._numbers[name])
         return self.raw(name).isna().to_numpy()
 
@@ -169,65 +157,87 @@ class Table:
         return self._categorical[name]
 
     def _holds_categories(self, name: str) -> bool:
-        column = self._column(name)
+        column = self.source.column(name)
         if isinstance(column.dtype, pd.CategoricalDtype):
             return True
         if not (column.dtype == object or pd.api.types.is_string_dtype(column.dtype)):
             return False
-        return are_categories(name, column.dropna().unique())
+        return are_categories(name, self.raw(name).dropna().unique())
 
     def numbers(self, name: str) -> Floats:
-        """A column as floats, with NaN where it is missing."""
+        """A column as floats, with NaN where it is missing or has one of its `faults`."""
         if not isinstance(name, Hashable) or name not in self._numbers:
-            column = self._column(name)
-            if column.dtype.kind not in "biuf":
-                self._refuse_text(name)
-            if isinstance(column.dtype, np.dtype) and column.dtype != object:
-                values = column.to_numpy(dtype=float, copy=self.order is None)
+            column = self.source.column(name)
+            if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
+                values = self.from_caller(column.to_numpy(dtype=float))
             else:
-                values = pd.to_numeric(column.astype(object).where(column.notna(), np.nan))
-                values = values.to_numpy(dtype=float)
-            values = values if self.order is None else values[self.order]
-            self.refuse(np.isinf(values), name, "is infinite", "Correct it, or make it missing.")
+                values = self._parsed(name)
+            if (infinite := np.isinf(values)).any():
+                fault = Fault(infinite, name, "is infinite", "Correct it, or make it missing.")
+                self._faults[name] = [*self.faults(name), fault]
+                values = np.where(infinite, np.nan, values)
             self._numbers[name] = values
         return self._numbers[name]
 
-    def _refuse_text(self, name: str) -> None:
-        column = self.raw(name).astype(object)
-        present = column.notna().to_numpy()
-        unreadable = present & pd.to_numeric(column, errors="coerce").isna().to_numpy()
-        if unreadable.any():
-            self.refuse(
-                unreadable,
-                name,
-                f"must be numeric but holds {column.iloc[int(np.argmax(unreadable))]!r}",
-                f"Correct it or make it missing; for categories write C({name}).",
-            )
-        if any(isinstance(value, str) for value in column.unique()):
-            every = self._column(name).dropna().astype(object)
+    def _parsed(self, name: str) -> Floats:
+        raw = self.raw(name)
+        column, present = raw.astype(object), raw.notna().to_numpy()
+        values = pd.to_numeric(column.where(present, np.nan), errors="coerce").to_numpy(dtype=float)
+        if raw.dtype.kind in "biuf":
+            return values
+        remedy = f"Correct it or make it missing; for categories write C({name})."
+        stray = present & np.isnan(values)
+        words = Fault(stray, name, "must be numeric but holds", remedy, quoted=column)
+        readable = column[present & ~stray].unique()
+        if len(readable) and not any(isinstance(value, str) for value in readable):
+            self._faults[name] = [words] if stray.any() else []
+            return values
+        self.refuse_needed([words], present)
+        if len(readable):
+            every = self.source.column(name).dropna().astype(object)
             for word in every[pd.to_numeric(every, errors="coerce").isna()].head(1):
                 raise DataError(
-                    f"{name} must be numeric but holds {word!r}, in a row without keys."
+                    f"{name} must be numeric but holds {word!r}, in a row without keys or outside "
+                    "the subset. That makes it a column of text; convert it with pd.to_numeric."
                 )
             raise DataError(
                 f"{name} holds numbers stored as text. Convert it with pd.to_numeric, or write "
                 f"C({name}) if they are categories."
             )
+        return values
 
-    def refuse(self, faulty: Mask, name: str, fault: str, remedy: str) -> None:
+    def faults(self, name: str) -> list[Fault]:
+        return self._faults.get(name, [])
+
+    def lagged_fault(self, fault: Fault, lag: int) -> Fault:
+        """The fault of a column that reads this one's values `lag` periods back."""
+        if not lag:
+            return fault
+        rows = self.lagged_rows(lag)
+        return replace(fault, rows=(rows >= 0) & fault.rows[rows], lag=fault.lag + lag)
+
+    def refuse_needed(self, faults: Iterable[Fault], needed: Mask) -> None:
+        for fault in faults:
+            if (rows := fault.rows & needed).any():
+                if fault.lag:
+                    rows = np.isin(np.arange(self.n_rows), self.lagged_rows(fault.lag)[rows])
+                problem = fault.problem
+                if fault.quoted is not None:
+                    problem += f" {fault.quoted.iloc[int(np.argmax(rows))]!r}"
+                self.refuse(rows, fault.subject, problem, fault.remedy)
+
+    def refuse(self, faulty: Mask, name: str, problem: str, remedy: str) -> None:
         """Raise an error that names the first faulty row, if there is one."""
         if faulty.any():
             row, count = int(np.argmax(faulty)), int(faulty.sum())
-            place = f"row {self.row_labels[row]}"
-            if self.index is not None and not self.has_periods:
-                place = f"row {self.row_labels[row if self.order is None else self.order[row]]}"
-            elif self.index is not None:
+            place = f"row {self.row_labels[row if self.order is None else self.order[row]]}"
+            if self.index is not None and self.has_periods:
                 place = (
                     f"{self.index[0]} {self.unit_labels[self.unit[row]]}, "
                     f"{self.index[1]} {self.calendar.label(self.period[row])}"
                 )
             total = f" ({count:,} rows in all)" if count > 1 else ""
-            raise DataError(f"{name} {fault} at {place}{total}. {remedy}")
+            raise DataError(f"{name} {problem} at {place}{total}. {remedy}")
 
     @cached_property
     def follows(self) -> Mask:
@@ -250,7 +260,7 @@ class Table:
         starts = self.unit_starts
         return int((self.period[starts[1:] - 1] - self.period[starts[:-1]]).max())
 
-    @property
+    @cached_property
     def unit_and_period(self) -> Ints:
         """One rising number for each row."""
         return self.unit * self.n_periods + self.period
@@ -285,6 +295,13 @@ class Table:
         shifted[1:] &= mask[:-1]
         return shifted
 
+    def with_company(self, mask: Mask, *, later: bool = False) -> Mask:
+        """The marked rows whose unit has another marked row; with `later`, one that follows."""
+        counts = self.unit_sums(mask)
+        if later:
+            return mask & (np.cumsum(mask) < np.cumsum(counts)[self.unit])
+        return mask & (counts > 1)[self.unit]
+
     def unit_sums(self, values: Floats) -> Floats:
         kind = np.int64 if values.dtype == bool else float
         return np.add.reduceat(values, self.unit_starts[:-1], dtype=kind)
@@ -294,6 +311,9 @@ class Table:
         seen = ~np.isnan(values)
         with np.errstate(invalid="ignore"):
             return self.unit_sums(np.where(seen, values, 0.0)) / self.unit_sums(seen)
+
+    def unit_maxima(self, values: Floats) -> Floats:
+        return np.fmax.reduceat(values, self.unit_starts[:-1])
 
     def units_with(self, mask: Mask) -> Mask:
         return np.logical_or.reduceat(mask, self.unit_starts[:-1])
@@ -319,41 +339,19 @@ class Table:
             sha.update(values.tobytes())
         return sha.hexdigest()
 
+    def whole(self) -> "Table":
+        """With the rows that were not kept, and the same columns read as numbers."""
+        table = Table(self.source)
+        for name in self._numbers:
+            table.numbers(name)
+        return table
+
     def _hashable(self, name: str) -> Floats:
         if name in self._numbers:
             values = self._numbers[name]
             return np.where(np.isnan(values), np.inf, values + 0.0).astype("<f8")
         unordered = self.index is not None and not self.has_periods
         return pd.factorize(self.raw(name), sort=unordered)[0].astype("<i8")
-
-
-def expose_levels(frame: pd.DataFrame, defaults: Sequence[str] | None) -> pd.DataFrame:
-    """Make the frame's own index levels available as columns. `defaults` name two unnamed ones."""
-    levels = list(frame.index.names)
-    if defaults and len(levels) == len(defaults) == 2:
-        levels = [name or default for name, default in zip(levels, defaults)]
-    for position, name in enumerate(levels):
-        if name is not None and name not in frame.columns:
-            frame[name] = frame.index.get_level_values(position)
-    return frame
-
-
-def _keys(
-    frame: pd.DataFrame, index: Sequence[str] | None, unit_alone: bool
-) -> tuple[str, ...] | None:
-    one = [index] if isinstance(index, str) else index
-    if unit_alone and isinstance(one, list | tuple) and len(one) == 1 and isinstance(one[0], str):
-        return (one[0],)
-    if index is None and frame.index.nlevels == 2:
-        index = [name or default for name, default in zip(frame.index.names, ("unit", "period"))]
-    if index is None:
-        return None
-    two = isinstance(index, list | tuple) and len(index) == 2
-    if not two or index[0] == index[1] or not all(isinstance(key, Hashable) for key in index):
-        raise SpecificationError(
-            f"index must name two columns, the unit and the period, not {index!r}."
-        )
-    return index[0], index[1]
 
 
 def _has_gaps(column: pd.Series) -> bool:

@@ -53,6 +53,8 @@ class Spec:
         for name, option in options_of(type(self)).items():
             if option.check:
                 option.check(name, getattr(self, name))
+            if isinstance(value := getattr(self, name), list):
+                object.__setattr__(self, name, list(value))  # the caller may extend the original
 
     @classmethod
     def of(cls: type[_Spec], arguments: Mapping[str, Any]) -> _Spec:

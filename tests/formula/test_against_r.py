@@ -9,6 +9,7 @@ from pycountpanel.design._columns import columns_of
 from pycountpanel.design._evaluator import Evaluator
 from pycountpanel.formula._parse import parse_formula
 from pycountpanel.interfaces.r_engine import _session
+from pycountpanel.sample._snapshot import Snapshot
 from pycountpanel.sample._table import Table
 
 
@@ -73,7 +74,7 @@ def model_matrix(table):
 @settings(max_examples=200)
 @given(joined("y ~ {}{} + {}", one_of(";;0 + "), terms, terms))
 def test_the_same_column_space(table, model_matrix, formula):
-    own = Table(table, None, needs_index=False)
+    own = Table(Snapshot(table, None))
     part = parse_formula(formula, own.names).parts[0]
     columns = [column.values for column in columns_of(part.terms, Evaluator(own), part.intercept)]
     ours = np.column_stack([np.ones(len(table))] * part.intercept + columns)

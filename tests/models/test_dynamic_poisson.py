@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import pycountpanel as cp
 from pycountpanel.cli import main
-from pycountpanel.moments._working_model import Outlook
+from pycountpanel.models._dynamic_poisson._working_model import Outlook
 from tests.helpers import (
     BETA,
     GAMMAS,
@@ -74,7 +74,7 @@ def test_time_effects_and_offsets_are_recovered():
 
 def weighted_instruments(model, pilot_of):
     """Rows by instruments, made with the constants of `pilot_of`."""
-    own, fixed = (m._prepared.recipe.equations[0].supply for m in (model, pilot_of))
+    own, fixed = (m._equations[0].supply for m in (model, pilot_of))
 
     def with_own_values(driver, other):
         return other and replace(other, values=driver.values)
@@ -109,7 +109,7 @@ def test_instruments_ignore_what_is_unknown(data, period, order, timed, seed):
     model = dynamic(data, formula, **options)
     before = weighted_instruments(model, model)
     after = weighted_instruments(dynamic(changed, formula, **options), model)
-    rows = model._prepared.rows
+    rows = model._rows
     np.testing.assert_array_equal(before[rows & ~later], after[rows & ~later])
     assert period == 6 or not np.allclose(before[rows & later], after[rows & later])
 
@@ -167,7 +167,7 @@ def test_serial_tests_use_first_differences():
 @quiet
 def test_terms_take_their_roles(data):
     formula = "y ~ e + lag(e) + w + w:x + lag(x, -1) + lag(log1p(y)) + period + w:e"
-    roles = dynamic(data, formula, **ROLES).fit()._source.description.facts["Regressors"]
+    roles = dynamic(data, formula, **ROLES).fit()._record.description.facts["Regressors"]
     assert [group.split(": ")[0] for group in roles.split("; ")] == [
         "w, period",
         "lag(e, 1), lag(log1p(y), 1), w:x",
@@ -237,7 +237,7 @@ def test_chunks_change_nothing(data, monkeypatch):
     table = pd.concat([data.assign(unit=data.unit + 1000 * j) for j in range(4)])
     whole = dynamic(table, "y ~ x + e + w", **ROLES).fit()
     monkeypatch.setattr("pycountpanel.moments._assembly._CHUNK_ROWS", 1)
-    monkeypatch.setattr("pycountpanel.moments._working_model._ROWS_AT_ONCE", 100)
+    monkeypatch.setattr("pycountpanel.models._dynamic_poisson._working_model._ROWS_AT_ONCE", 100)
     cut = dynamic(table, "y ~ x + e + w", **ROLES).fit()
     assert_same(whole, cut)
     assert cut.ar_test(2).stat == pytest.approx(whole.ar_test(2).stat)

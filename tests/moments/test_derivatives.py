@@ -53,7 +53,7 @@ def test_jacobian_is_the_numerical_one(name, draws):
 @given(theta=st.lists(st.floats(-1, 1), min_size=4, max_size=4).map(np.array))
 def test_zip_likelihood_and_its_derivatives(theta):
     data = cp.simulate.ZeroInflated(100).draw(0)
-    derivatives = cp.PooledZIP("y ~ x | w", data)._prepared.whole.derivatives
+    derivatives = cp.PooledZIP("y ~ x | w", data)._whole.derivatives
     loglik, score, information = derivatives(theta)
     excess = special.expit(theta[2] + theta[3] * data.w)
     poisson = stats.poisson.pmf(data.y, np.exp(theta[0] + theta[1] * data.x))

@@ -28,6 +28,8 @@ def test_every_model_and_method_keeps_its_numbers(name):
         now = recording.answers(model.fit(**options))
         numbers = [np.array(one.pop("numbers", []), dtype=float) for one in (now, then)]
         assert now == then, options
+        if name == "separated":  # it had no likelihood, and no predictions for always-zero units
+            numbers = [one[: 2 * len(now["names"]) + 6] for one in numbers]
         np.testing.assert_allclose(*numbers, rtol=1e-5, atol=1e-6, err_msg=str(options))
 
 

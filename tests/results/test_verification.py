@@ -13,7 +13,7 @@ from tests.released import recording
 
 SAMPLES = Path(__file__).parents[1] / "samples"
 DATA = cp.read_table(SAMPLES / "panel.csv")
-SAVED = json.loads((SAMPLES / "result-v2.json").read_text())
+SAVED = json.loads((SAMPLES / "result-v3.json").read_text())
 
 
 @pytest.fixture
@@ -40,9 +40,11 @@ def changed(document, path, value):
     return out
 
 
-def test_version_2_opens_whole():
-    for loaded in (cp.load(SAMPLES / "result-v2.json"), cp.load(SAMPLES / "result-v2.json", DATA)):
-        assert json.loads(loaded.to_json()) == SAVED and "Hansen" in loaded.summary()
+@pytest.mark.parametrize("sample", ["result-v2.json", "result-v3.json"])
+def test_the_later_versions_open_whole(sample):
+    for loaded in (cp.load(SAMPLES / sample), cp.load(SAMPLES / sample, DATA)):
+        assert json.loads(loaded.to_json()) == json.loads((SAMPLES / sample).read_text())
+        assert "Hansen" in loaded.summary()
     assert loaded.verification.agrees
 
 
@@ -80,7 +82,7 @@ def test_shrunken_errors_are_named(current):
 
 
 @quiet
-@pytest.mark.parametrize("sample", ["result-v1.json", "result-v2.json"])
+@pytest.mark.parametrize("sample", ["result-v1.json", "result-v2.json", "result-v3.json"])
 def test_any_damage_is_a_data_error_or_harmless(sample):
     document, refused = json.loads((SAMPLES / sample).read_text()), 0
     for path, _ in places(document):

@@ -9,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import pycountpanel as cp
+from pycountpanel.sample._snapshot import Snapshot
 from pycountpanel.sample._table import Table
 from tests.helpers import INDEX, assert_same, qd, quiet
 
@@ -56,7 +57,7 @@ def test_forms_of_table(panel):
 )
 def test_a_lag_follows_the_periods_value(cells, lag):
     cells = sorted(cells | {(9, 0), (9, 1)})
-    table = Table(pd.DataFrame(cells, columns=INDEX), INDEX, needs_index=True)
+    table = Table(Snapshot(pd.DataFrame(cells, columns=INDEX), INDEX))
     expected = [cells.index((u, t - lag)) if (u, t - lag) in cells else np.nan for u, t in cells]
     np.testing.assert_array_equal(table.shift(np.arange(len(cells), dtype=float), lag), expected)
 

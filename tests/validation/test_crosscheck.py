@@ -2,7 +2,7 @@ from dataclasses import replace
 
 import pytest
 
-from pycountpanel.moments import _dispersion, _sets
+from pycountpanel.moments import _dispersion_residuals, _named_sets
 from validation.crosscheck import suite
 from validation.crosscheck.suite import CASES
 
@@ -26,13 +26,15 @@ def test_one_case_of_each_fitter_passes():
 
 def test_a_perturbed_moment_is_a_miss(monkeypatch):
     def perturbed(u, u1, eta, eta1, k):
-        value, partials = _dispersion.linkage_one(u, u1, eta, eta1, k)
+        value, partials = _dispersion_residuals.linkage_one(u, u1, eta, eta1, k)
         return value + 0.01, partials
 
     (case,) = (c for c in CASES if (c.name, c.data) == ("qdcp, twostep", "PatentsRD"))
     (in_r,) = suite.fit_in_r([case])
     assert suite.compare(case, in_r)["passed"].all()
-    monkeypatch.setitem(_sets.FURTHER, "L1", replace(_sets.FURTHER["L1"], formula=perturbed))
+    monkeypatch.setitem(
+        _named_sets.FURTHER, "L1", replace(_named_sets.FURTHER["L1"], formula=perturbed)
+    )
     results = suite.compare(case, in_r)
     assert not results.loc[results["quantity"].str.startswith("estimate"), "passed"].any()
 

@@ -17,7 +17,6 @@ from pycountpanel.interfaces.expend._plan import beside, translate
 from pycountpanel.interfaces.expend._runfile import parse
 from pycountpanel.models._catalogue import MODELS
 from pycountpanel.results._compare import compare
-from pycountpanel.results._storage import Stored
 from pycountpanel.storage._atomic import check_writable, write_atomically
 from pycountpanel.storage._documents import read_json
 
@@ -77,10 +76,12 @@ def fit(arguments: Namespace) -> int:
 
 
 def verify(arguments: Namespace) -> int:
-    stored = Stored(read_json(arguments.result, arguments.max_gb or 1.0), arguments.result)
+    saved_result = _loading.open_record(
+        read_json(arguments.result, arguments.max_gb or 1.0), arguments.result
+    )
     data = read_table(arguments.file, **arguments.groups["reading"])
-    check = _loading.verify(stored, arguments.result, data, arguments.engine)
-    about, release = stored.description, stored.versions["pycountpanel"]
+    check = _loading.verify(saved_result, arguments.result, data, arguments.engine)
+    about, release = saved_result.description, saved_result.versions["pycountpanel"]
     print(f"{about.model}: {about.formula}\nSaved by release {release}. The data's hash matches.\n")
     print(check)
     if not check.agrees and release != __version__:

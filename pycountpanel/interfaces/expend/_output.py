@@ -36,7 +36,7 @@ def python_call(plan: Plan, start: dict[str, float]) -> str:
 
 
 def report(plan: Plan, fit: Result, start: dict[str, float]) -> str:
-    about, sargan = fit._source.description, fit.j_test()
+    about, sargan = fit._record.description, fit.j_test()
     dummies = (
         plan.options["time_effects"]
         or plan.options.get("constant")
@@ -48,13 +48,13 @@ def report(plan: Plan, fit: Result, start: dict[str, float]) -> str:
         "LAGL": f"{plan.lagl:<10}LLEV  {plan.llev}",
         "PERIOD": "  ".join(about.periods),
         "DEP. VAR.": about.outcome.upper(),
-        "INSTRUMENTS": "  ".join(plan.instrument_labels + ["TIME DUMMIES"] * bool(dummies)),
+        "INSTRUMENTS": "  ".join(plan.instrument_labels + (["TIME DUMMIES"] if dummies else [])),
         "SARGAN DOF P:": sargan.reason or f"{sargan.stat:.4f}  {sargan.df}  {sargan.pvalue:.4f}",
     }
     assert fit.first_step is not None
     notes = [
         *fit.notes,
-        *(note.text for note in fit._source.review.notes),
+        *(note.text for note in fit._record.review.notes),
         "The two-step errors are ExpEnd's, which are often too small. For Windmeijer's "
         "correction, leave out vcov='classical' below.",
     ]

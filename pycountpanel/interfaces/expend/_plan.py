@@ -222,7 +222,8 @@ def translate(
     }
     labels = {gamma: _label(y, lag) for lag, gamma in enumerate(gammas, 1)} | {"Intercept": "CONST"}
     labels |= {
-        term: _label(name, *[lag] * bool(lag)) for term, (name, lag) in zip(terms, regressors)
+        term: _label(name, lag) if lag else _label(name)
+        for term, (name, lag) in zip(terms, regressors)
     }
     return Plan(
         heading,

@@ -91,7 +91,8 @@ def _statements(text: str, path: Path) -> Iterator[tuple[int, str]]:
                 yield start, "".join(parts).strip()
             parts = []
         elif token.startswith(("//", "/*")) or (token[0] == "@" and token[1:]) or token.isspace():
-            parts += [" "] * bool(parts and parts[-1] != " ")
+            if parts and parts[-1] != " ":
+                parts.append(" ")
         else:
             start = start if parts else line
             parts.append(token)
@@ -126,11 +127,8 @@ def parse(path: Path) -> RunFile:
             values = re.findall(r'"[^"]*"|[^\s,|{}"]+', assignment[2])
             run.settings[name] = line, [value.strip('"') for value in values]
         else:
-            hint = (
-                suggestion(name, _SETTINGS)
-                if name
-                else "Is a semicolon missing?" * ("=" in statement)
-            )
+            hint = "Is a semicolon missing?" if "=" in statement else ""
+            hint = suggestion(name, _SETTINGS) if name else hint
             message = f"{path}, line {line}: {statement[:60]!r} is not an ExpEnd statement. {hint}"
             raise SpecificationError(message.strip())
     return run

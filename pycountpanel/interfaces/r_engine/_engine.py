@@ -1,7 +1,6 @@
 """Have R build and fit a model, and dress its answer as our estimators' own."""
 
 import math
-from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,14 +9,13 @@ import numpy as np
 from pycountpanel._errors import CountPanelError
 from pycountpanel._findings import Failure
 from pycountpanel._size_limits import check_memory
-from pycountpanel._types import Floats, Ints
+from pycountpanel._types import Floats
 from pycountpanel.estimators._estimate import Estimate
 from pycountpanel.estimators._gel import gel
 from pycountpanel.estimators._gmm import efficient_root
 from pycountpanel.estimators._methods import Problem, vetted
 from pycountpanel.estimators._ml import LikelihoodEstimate
 from pycountpanel.inference._moment_fit import MomentFit
-from pycountpanel.interfaces.r_engine._request import Request, spec_of
 from pycountpanel.interfaces.r_engine._session import call
 from pycountpanel.specs._fit import FitSpec
 
@@ -25,14 +23,13 @@ _FAILED = Failure("unsettled", "R's optimiser did not settle")
 
 
 def fit_moments_in_r(
-    request: Request, clusters: Mapping[str, Any], problem: Problem, options: FitSpec
+    spec: dict[str, Any], problem: Problem, options: FitSpec
 ) -> tuple[MomentFit, dict[str, str]]:
-    """`clusters` are the entries that they add to R's `spec`."""
     method, root, size = options.method, problem.first_weight_root, len(problem.space.names)
-    cells = request.table.n_units * max(request.table.n_periods, root.shape[1])
+    cells = (spec["unit"][-1] + 1) * max(np.ptp(spec["period"]) + 1, root.shape[1])
     check_memory(10.0 * cells * size, "engine='r'", "Check a part of the units.")
     settings = [method, options.vcov, options.first_weight, list(problem.starts)]
-    r, versions = call("fit_moments", ["gmm"], {**spec_of(request), **clusters}, *settings)
+    r, versions = call("fit_moments", ["gmm"], spec, *settings)
     if r["n_moments"][0] != root.shape[1]:
         raise CountPanelError(
             f"R finds {r['n_moments'][0]} independent instruments and Python {root.shape[1]}. Some "
@@ -62,11 +59,10 @@ def fit_moments_in_r(
 
 
 def fit_zip_in_r(
-    request: Request, clusters: Sequence[Ints], vcov: str
+    spec: dict[str, Any], options: FitSpec
 ) -> tuple[LikelihoodEstimate, Floats, dict[str, str]]:
-    r, versions = call(
-        "fit_zip", ["pscl", "sandwich"], spec_of(request) | {"clusters": list(clusters)}, vcov
-    )
+    vcov = "classical" if options.uses_information else "robust"
+    r, versions = call("fit_zip", ["pscl", "sandwich"], spec, vcov)
     cov = r["vcov"].reshape(len(r["theta"]), -1)
     failure = None if r["converged"][0] else _FAILED
     found = LikelihoodEstimate(

@@ -1,37 +1,21 @@
-"""What a model hands to R: columns of the long table, and the name of its moments."""
+"""What a model hands to R: columns of the long table, from which R builds everything else."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from pycountpanel._types import Floats, Mask
+import numpy as np
+
+from pycountpanel._types import Floats
 from pycountpanel.design._columns import Column
+from pycountpanel.design._design import Design
 from pycountpanel.design._instruments import Instrument
-from pycountpanel.design._screening import INTERCEPT
-from pycountpanel.sample._table import Table
 from pycountpanel.specs._fit import FitSpec
 
 
 @dataclass(frozen=True)
-class Request:
-    table: Table
-    y: Column
-    x: Sequence[Column]
-    # The columns of x from which the default instruments are made.
-    regressors: Sequence[Column]
-    offset: Floats
-    instruments: Sequence[Instrument] | None
-    settings: dict[str, Any]
-    w: Sequence[Column] = ()
-    zero_offset: Floats | None = None
-    # Rows that supply only lags and instruments.
-    excluded: Mask | None = None
-    weights: Floats | None = None
-
-
-@dataclass(frozen=True)
-class Replication:
+class ScriptPlan:
     """All that a script needs to repeat a fit."""
 
     spec: dict[str, Any]
@@ -44,13 +28,14 @@ class Replication:
     public: Floats | None
 
 
-def spec_of(request: Request) -> dict[str, Any]:
-    table, regressors = request.table, request.regressors
+def spec_for_r(
+    design: Design, regressors: Sequence[Column], listed: Sequence[Instrument]
+) -> dict[str, Any]:
+    """The default instruments are made from `regressors`."""
     sources: dict[str, dict[str, Any]] = {}
     for column in regressors:
         source, lag = column.source
         sources.setdefault(source.key, {"values": source.values, "lags": ()})["lags"] += (lag,)
-    others = {INTERCEPT, *(column.name for column in regressors)}
     instruments = [
         {
             "values": one.column.values,
@@ -59,21 +44,23 @@ def spec_of(request: Request) -> dict[str, Any]:
             "by_period": one.by_period,
             "regressor": sources.get(one.column.source[0].key, {}).get("values"),
         }
-        for one in request.instruments or ()
+        for one in listed
     ]
+    sample, (x, *w) = design.sample, design.parts
+    offsets = [np.where(part.present, part.offset, np.nan) for part in design.parts]
     return {
-        "unit": table.unit,
-        "period": table.period,
-        "y": request.y.values,
-        "x": [column.values for column in request.x],
-        "w": [column.values for column in request.w],
+        "unit": design.table.unit,
+        "period": design.table.period,
+        "y": design.y.values,
+        "x": [column.values for column in x.columns],
+        "w": [column.values for part in w for column in part.columns],
         "regressors": [column.values for column in regressors],
         "sources": list(sources.values()),
-        "time_effects": [column.values for column in request.x if column.name not in others],
-        "offset": request.offset,
-        "zero_offset": request.zero_offset,
-        "excluded": request.excluded,
-        "weights": request.weights,
+        "time_effects": [column.values for column in x.time_columns],
+        "offset": offsets[0],
+        "zero_offset": offsets[1] if w else None,
+        "excluded": ~sample.included if sample.excluded else None,
+        "weights": sample.weights,
         "instruments": instruments,
-        **request.settings,
+        "feedback": len(design.lags),
     }

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pycountpanel._types import Floats
-from pycountpanel.interfaces.r_engine._request import Replication
+from pycountpanel.interfaces.r_engine._request import ScriptPlan
 from pycountpanel.storage._atomic import check_writable, write_atomically
 
 _FIRST_LINE = "# Written by pycountpanel."
@@ -106,7 +106,7 @@ def _call(function: str, items: list[str], indent: str) -> str:
     return f"{function}(\n{indent}  " + f",\n{indent}  ".join(items) + f"\n{indent})"
 
 
-def _steps(plan: Replication, writer: _Writer) -> list[str]:
+def _steps(plan: ScriptPlan, writer: _Writer) -> list[str]:
     options, code = plan.options, writer.code
     if options.method == "ml":
         call = f"fit_zip(spec, {code('classical' if options.uses_information else 'robust')})"
@@ -128,7 +128,7 @@ def _steps(plan: Replication, writer: _Writer) -> list[str]:
 
 
 def write_script(
-    folder: str | os.PathLike[str], plan: Replication, saved: Mapping[str, Any]
+    folder: str | os.PathLike[str], plan: ScriptPlan, saved: Mapping[str, Any]
 ) -> Path:
     writer = _Writer(plan.named, len(plan.spec["y"]))
     parts = [_TOP, f"saved <- {writer.code(saved)}", "", f"spec <- {writer.code(plan.spec)}", ""]

@@ -8,15 +8,16 @@ import numpy as np
 import pandas as pd
 
 from pycountpanel import simulate
-from pycountpanel._errors import CountPanelError, SpecificationError, check_choice
+from pycountpanel._errors import CountPanelError, SpecificationError, check_choice, silenced
 from pycountpanel._extras import require
+from pycountpanel._loading import open_record
+from pycountpanel.design._predictions import observations
 from pycountpanel.inference._bootstrap import Bootstrap
 from pycountpanel.interfaces.r_package._r_words import r_names_of, shown_in_r
 from pycountpanel.models._catalogue import MODELS
 from pycountpanel.results._compare import compare
-from pycountpanel.results._live import Live
 from pycountpanel.results._result import Result
-from pycountpanel.results._storage import Stored, to_document
+from pycountpanel.results._storage import to_document
 from pycountpanel.specs._fit import FitSpec
 from pycountpanel.specs._option import options_of
 from pycountpanel.storage._atomic import write_atomically
@@ -27,11 +28,10 @@ _DEFER_ABOVE = 200_000
 
 
 def fit_for_r(fit: Result, renamed: dict[str, str], *, may_defer: bool) -> dict[str, Any]:
-    source = fit._source
-    large = fit.nobs * len(fit.params) > _DEFER_ABOVE
-    deferred = may_defer and isinstance(source, Live) and (large or not source.review.shows_rank)
-    text = dumps(to_document(source, ["rank"] * deferred), indent=None)
-    shown = Stored(shown_in_r(text, renamed), "the fit")
+    record, large = fit._record, fit.nobs * len(fit.params) > _DEFER_ABOVE
+    deferred = may_defer and record.document is None and (large or not record.review.shows_rank)
+    text = dumps(to_document(record, ["rank"] if deferred else []), indent=None)
+    shown = open_record(shown_in_r(text, renamed), "the fit")
     return {
         "json": text,
         "shown": dumps(shown.document, indent=None),
@@ -43,7 +43,12 @@ def fit_for_r(fit: Result, renamed: dict[str, str], *, may_defer: bool) -> dict[
 
 def _with_predictions(fit: Result, renamed: dict[str, str] | None) -> dict[str, Any]:
     """`renamed` is None for the R package of release 0.1."""
-    fitted, observed = fit.predict().to_numpy(), fit._live.model.observed()
+    model, theta = fit._with_data()
+    with silenced():  # nobody has asked for these yet
+        fitted, observed = (
+            model._predict(theta, None, "response").to_numpy(),
+            observations(model._design),
+        )
     described = fit_for_r(fit, renamed or {}, may_defer=renamed is not None)
     answer = {"fit": {"type": "fit", **described}, "fitted": fitted}
     if renamed is None:
@@ -69,7 +74,7 @@ def _fit(
 
 def _open(fit: Result, has_data: bool, r_names: Any = None) -> Any:
     renamed: dict[str, str] | None = None if r_names is None else {}
-    return _with_predictions(fit, renamed) if has_data and fit._attached else {"fit": fit}
+    return _with_predictions(fit, renamed) if has_data and fit._model else {"fit": fit}
 
 
 def _by_row(fit: Result, kind: str, data: Any = None) -> Any:
@@ -127,13 +132,12 @@ def _bootstrap(fit: Result, level: float, kind: str, options: dict[str, Any]) ->
 def _estimating_functions(fit: Result) -> dict[str, Any]:
     if not fit.converged:
         raise CountPanelError("A fit that did not converge has no estimating functions.")
-    live = fit._live
-    scores, bread = live.model.estimating_functions(live.estimates.theta, live.fit)
+    scores, bread = fit._with_data()[0]._estimating_functions(fit._fit)
     return {"scores": scores.to_numpy(), "bread": bread.to_numpy()}
 
 
 def _search(fit: Result, starts: int, seed: int) -> pd.DataFrame:
-    return fit._live.moment_model.search(replace(fit._estimates.options, start=None), starts, seed)
+    return fit._moment_model._search(replace(fit._estimates.options, start=None), starts, seed)
 
 
 def _simulate(design: str, options: Any, seed: int) -> dict[str, Any]:

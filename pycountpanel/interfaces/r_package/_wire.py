@@ -43,7 +43,7 @@ def _fit(value: dict[str, Any], data: Any) -> Any:
 def _column(column: dict[str, Any], numbers: Floats, rows: int) -> Any:
     kind = column["kind"]
     if kind == "unused":  # only its name is sent, so that an error can suggest it
-        return np.broadcast_to(np.nan, rows)
+        return pd.Categorical.from_codes(np.full(rows, -1, np.int8), [])
     # R's NA is a signalling NaN, which would make NumPy warn.
     values = numbers[column["start"] : column["start"] + rows]
     if (missing := np.isnan(values)).any():

@@ -160,7 +160,7 @@ dynamic_instruments <- function(spec, d, rows, later_mean) {
 
 # A function that gives the count, less its feedback, over the exponential of its index.
 dynamic_ratio <- function(d) {
-  from_mean <- function(m) m - mean(m[d$usable])
+  from_mean <- function(m) m - weighted.mean(m[d$usable], d$weights[d$usable])
   x <- lapply(d$x, from_mean)
   function(theta) {
     u <- d$y - linear_index(d$lags, theta[seq_along(d$lags)], 0)

@@ -111,7 +111,7 @@ moment_model <- function(spec) {
   grams <- lapply(layouts, function(layout) {
     instrument_gram(layout, h, layout$z * sqrt(d$weights[, layout$period, drop = FALSE]))
   })
-  sizes <- lapply(residuals_at(numeric(size)), function(residual) mean(residual^2, na.rm = TRUE))
+  sizes <- lapply(residuals_at(numeric(size)), function(r) mean_of(r^2, d$weights))
   list(
     moments = function(theta) by_group(residuals_at(theta)),
     # Complex steps give derivatives to rounding error, without a second set of formulas.

@@ -7,17 +7,23 @@ import numpy as np
 
 from pycountpanel._errors import silenced
 from pycountpanel._findings import Notes
-from pycountpanel._linalg import inverse_root
 from pycountpanel._types import Floats, Mask
 from pycountpanel.design._columns import Column
+from pycountpanel.design._design import Design
 from pycountpanel.design._instruments import Instrument
 from pycountpanel.design._screening import Variation
 from pycountpanel.estimators._methods import Problem, solve
-from pycountpanel.models._feedback import feedback_inputs, feedback_parameters
-from pycountpanel.models._sample import Sample
+from pycountpanel.estimators._space import Space
+from pycountpanel.models._base._feedback_model import feedback_inputs
+from pycountpanel.models._dynamic_poisson._working_model import (
+    PILOT_FEEDBACK,
+    Driver,
+    Pilot,
+    Role,
+    count_scale,
+)
 from pycountpanel.moments._assembly import assemble
-from pycountpanel.moments._mean_scaled import mean_scaled_equation, rows_with_company
-from pycountpanel.moments._working_model import PILOT_FEEDBACK, Driver, Pilot, Role, count_scale
+from pycountpanel.moments._mean_scaled import mean_scaled_equation
 from pycountpanel.sample._table import Table
 
 
@@ -31,42 +37,47 @@ def centre_of(values: Floats, table: Table, rows: Mask, *, by_period: bool) -> F
 
 
 def fit_pilot(
-    sample: Sample, terms: Sequence[tuple[Column, Role]], y: Floats, active: Mask, notes: Notes
+    design: Design, terms: Sequence[tuple[Column, Role]], active: Mask, notes: Notes
 ) -> tuple[Pilot, Floats]:
     """`terms` are the regressors, then the offsets. Also gives each period's time effect."""
-    table, x, timed = sample.table, sample.x, sample.x.time is not None
-    slopes, effects = _static_fit(sample, active & x.present & ~np.isnan(y), notes)
+    table, x, y, timed = design.table, design.x, design.outcome_in_use, design.x.time is not None
+    # The instruments read a unit's earlier rows, also those that have no residual.
+    static = replace(design, lags=())
+    static.refuse_faults(
+        active & design.sample.included & np.logical_and.reduce([c.given for c in static.inputs])
+    )
+    slopes, effects = _static_fit(static, active & x.present & ~np.isnan(y), notes)
     slopes = np.append(slopes, np.ones(len(terms) - len(slopes)))
     drivers = tuple(
         Driver(column.values, role, centre_of(column.values, table, active, by_period=timed), slope)
         for (column, role), slope in zip(terms, slopes.tolist())
     )
     levels = effects + sum(driver.slope * driver.centre for driver in drivers)
-    levels -= levels[table.period[sample.usable]].mean()
+    levels -= levels[table.period[design.sample.usable]].mean()
     scale = count_scale(y[active])
-    return Pilot(PILOT_FEEDBACK * bool(sample.lags), drivers, levels, scale), effects
+    return Pilot(PILOT_FEEDBACK if design.lags else 0.0, drivers, levels, scale), effects
 
 
-def _static_fit(sample: Sample, usable: Mask, notes: Notes) -> tuple[Floats, Floats]:
-    table, x = sample.table, sample.x
+def _static_fit(design: Design, usable: Mask, notes: Notes) -> tuple[Floats, Floats]:
+    table, x, sample = design.table, design.x, replace(design.sample, weights=None)
     slopes, effects = np.zeros(len(x.regressors)), np.zeros(table.n_periods)
-    rows = rows_with_company(table, usable, forward=False)
-    x = replace(x, restated={})  # the pilot stays in the columns that are fitted
     if x.time:
         # The first periods, which the model uses only as lags, need effects here too.
-        x = replace(x, centre=None).with_time_effects(rows, paired=False, cumulative=False)
+        rows = table.with_company(usable)
+        x = replace(x, centre=None).with_time_effects(table, rows)
         with silenced():
-            x = x.screened(Variation.within_units(table, rows), Notes())
+            x = x.screened(Variation.of(sample, "unit", rows), Notes())
     if not x.columns:
         return slopes, effects
-    static = replace(sample, lags=(), parts=(x,), has_outcome=usable, usable=usable)
-    parameters = feedback_parameters(static, notes)
-    instruments = [Instrument(column) for column in x.columns]
-    inputs = feedback_inputs(static, parameters)
-    equation = mean_scaled_equation(inputs, usable, instruments, forward=False)
-    assembled, start = assemble(table, [equation], len(x.columns)), np.zeros(len(x.columns))
-    root = inverse_root(assembled.instrument_gram)
-    found = solve(Problem(assembled.system, parameters.space, root, [start]), "onestep")
+    instruments, size = [Instrument(column) for column in x.columns], len(x.columns)
+    inputs = feedback_inputs(design.with_parts(x), size)
+    assembled = assemble(
+        table, [mean_scaled_equation(inputs, usable, instruments, forward=False)], size
+    )
+    space = Space([column.name for column in x.columns], x.basis())
+    found = solve(
+        Problem(assembled.system, space, assembled.instrument_root, [np.zeros(size)]), "onestep"
+    )
     if found.failure:
         text = (
             f"The pilot fit did not converge ({found.failure}), so the instruments take its "
@@ -78,4 +89,4 @@ def _static_fit(sample: Sample, usable: Mask, notes: Notes) -> tuple[Floats, Flo
     for column in x.time_columns:
         assert x.time is not None
         effects[x.time.periods[column.name]] = fitted[column]
-    return np.array([fitted.get(column, 0.0) for column in sample.x.regressors]), effects
+    return np.array([fitted.get(column, 0.0) for column in design.x.regressors]), effects

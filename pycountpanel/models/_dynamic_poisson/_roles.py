@@ -4,9 +4,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from pycountpanel._errors import SpecificationError, listing, suggestion
+from pycountpanel.design._columns import Column
+from pycountpanel.design._design import Design
 from pycountpanel.formula._expression import Uses
-from pycountpanel.models._sample import Sample
-from pycountpanel.moments._working_model import Role
+from pycountpanel.models._dynamic_poisson._working_model import Role
 from pycountpanel.specs._models import DynamicPoissonSpec, as_names
 
 _WORDS = {
@@ -28,7 +29,8 @@ class Roles:
         delays = [(role == Role.ENDOGENOUS) - lag for role, lag in roles if role != Role.EXOGENOUS]
         return max(delays, default=None)
 
-    def of(self, name: str, uses: Uses) -> Role:
+    def of(self, term: Column) -> Role:
+        name, uses = term.name, term.uses
         if any(column in self.outcome and lag <= 0 for column, lag in uses):
             raise SpecificationError(f"{name} reads the present or a later outcome. Lag it.")
         if (delay := self.delay(uses)) is None:
@@ -41,16 +43,16 @@ class Roles:
         return Role.ENDOGENOUS if delay == 1 else Role.PREDETERMINED
 
 
-def read_roles(sample: Sample, spec: DynamicPoissonSpec) -> Roles:
-    read = sorted({name for name, _ in sample.x.uses})
-    outcome = frozenset({sample.panel.formula.outcome.leading_column})
+def read_roles(design: Design, spec: DynamicPoissonSpec) -> Roles:
+    read = sorted({name for name, _ in design.x.uses})
+    outcome = frozenset({design.formula.outcome.leading_column})
     given = {Role.EXOGENOUS: as_names(spec.exogenous), Role.ENDOGENOUS: as_names(spec.endogenous)}
     if both := set(given[Role.EXOGENOUS]) & set(given[Role.ENDOGENOUS]):
         raise SpecificationError(
             f"{listing(sorted(both))} cannot be both exogenous and endogenous."
         )
     # The calendar and the units' names respond to nothing.
-    by_column = dict.fromkeys(sample.table.index or (), Role.EXOGENOUS)
+    by_column = dict.fromkeys(design.table.index or (), Role.EXOGENOUS)
     for role, names in given.items():
         for name in names:
             option = f"{role.name.lower()}= names {name!r}"

@@ -1,4 +1,4 @@
-"""List the instruments of `DynamicPoisson`, and make their values a chunk of units at a time."""
+"""The instruments of `DynamicPoisson`, whose values are made a chunk of units at a time."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -9,7 +9,14 @@ import numpy as np
 from pycountpanel._types import Floats
 from pycountpanel.design._columns import Column
 from pycountpanel.design._instruments import CONSTANT, Instrument
-from pycountpanel.moments._working_model import Driver, Outlook, Span, View, WorkingModel, or_zero
+from pycountpanel.models._dynamic_poisson._working_model import (
+    Driver,
+    Outlook,
+    Span,
+    View,
+    WorkingModel,
+    or_zero,
+)
 
 Kind = Literal["one", "effect", "curve", "count", "known", "usual", "next", "outside"]
 _NO_VALUES = np.empty(0)

@@ -1,0 +1,82 @@
+"""The models of E[y_t] = sum_j gamma_j y_{t-j} + phi exp(x_t'b)."""
+
+import numpy as np
+
+from pycountpanel._errors import AssumptionWarning, DataError
+from pycountpanel._types import Floats, Mask
+from pycountpanel.design._coefficients import Coefficient, CoefficientBlock
+from pycountpanel.design._design import Design
+from pycountpanel.design._linear_input import LinearInput
+from pycountpanel.design._new_rows import Rows
+from pycountpanel.models._base._moment_model import MomentModel
+from pycountpanel.moments._inputs import Inputs
+
+
+class FeedbackModel(MomentModel):
+    def _blocks(self) -> list[CoefficientBlock]:
+        design = self._design
+        gammas = [Coefficient(c.name, "feedback", design.y.name, c.source[1]) for c in design.lags]
+        return [CoefficientBlock.plain(gammas), design.x.block("exponent")]
+
+    def _inputs(self, **more: LinearInput) -> Inputs:
+        return feedback_inputs(self._design, len(self._coefficients), **more)
+
+    def _without_idle_units(self, design: Design, rows: Mask, *, harmless: bool) -> Mask:
+        """`rows`, without the units whose outcome is always zero: their residuals are zero too."""
+        table, positive = design.table, design.outcome_in_use > 0
+        for lag in design.lags:
+            positive |= design.sample.usable & (lag.values > 0)
+        active = table.units_with(positive if design.lags else positive & design.sample.usable)
+        if not (idle := int((table.units_with(rows) & ~active).sum())):
+            return rows
+        if not (rows := rows & active[table.unit]).any():
+            raise DataError(f"The outcome {design.y.name} is zero in every row that can be used.")
+        effect = "they are counted, but add nothing"
+        if not harmless:
+            effect = (
+                "their residuals are zero, but they enter the first step's weight and the means of "
+                "x, so the estimates change without them"
+            )
+        self._facts["Always zero"] = f"{idle:,} of the units; {effect}"
+        return rows
+
+    def _warn_if_outcome_in_regressors(self, assumer: str) -> None:
+        if self._design.reads_outcome(self._design.x.uses):
+            text = (
+                f"A regressor is a function of {self._design.y.name}, so it is not strictly "
+                f"exogenous, as {assumer} assumes. Use DynamicPoisson."
+            )
+            self._notes.add("assumption", text, AssumptionWarning)
+
+    def _feedback_and_mu(self, theta: Floats, rows: Rows) -> tuple[Floats, Floats]:
+        design, table, order = self._design, rows.evaluator.table, len(self._design.lags)
+        feedback = np.zeros(table.n_rows)
+        y = rows.values(design.y) if order else feedback
+        for lag, gamma in enumerate(theta[:order], 1):
+            feedback += gamma * table.shift(y, lag)
+        return feedback, np.exp(design.x.exponent(rows, theta[order:][: len(design.x.columns)]))
+
+    def _rows_for_effects(self) -> Mask:
+        return self._sample.usable
+
+    def _unit_effects(self, theta: Floats) -> Floats:
+        feedback, mu = self._feedback_and_mu(theta, Rows.fitted(self._design.evaluator))
+        rows, totals = self._rows_for_effects() & ~np.isnan(mu), self._sample.unit_totals
+        return np.maximum(totals(self._design.y.values - feedback, rows) / totals(mu, rows), 0.0)
+
+    def _expected(self, theta: Floats, rows: Rows, kind: str) -> Floats:
+        feedback, mu = self._feedback_and_mu(theta, rows)
+        if self._traits.has_unit_effect:
+            mu = mu * rows.of_units(self._unit_effects(theta))
+        return np.log(mu) if kind == "link" else feedback + mu
+
+
+def feedback_inputs(design: Design, n_parameters: int, **more: LinearInput) -> Inputs:
+    x, y, lags = design.x, design.y.values, [lag.values for lag in design.lags]
+    inputs = {
+        "y": LinearInput(y, present=~np.isnan(y)),
+        "u": LinearInput(y, lags, present=design.has_outcome, sign=-1.0),
+        "eta": x.input(len(lags), x.present),
+        "step": x.input(len(lags), x.present, differenced=True),
+    }
+    return Inputs(design.table, inputs | more, n_parameters)

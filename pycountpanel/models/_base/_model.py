@@ -1,0 +1,279 @@
+"""The base of every model: the steps from a table to a design, and predictions."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pycountpanel._errors import SpecificationError
+from pycountpanel._findings import Notes
+from pycountpanel._types import Floats, Ints, Mask
+from pycountpanel.design._coefficients import Coefficient, CoefficientBlock
+from pycountpanel.design._columns import Column
+from pycountpanel.design._design import Design, read_design
+from pycountpanel.design._new_rows import Rows
+from pycountpanel.design._predictions import predictions
+from pycountpanel.design._slopes import Slope, slopes_of
+from pycountpanel.estimators._space import Space
+from pycountpanel.formula._parse import parse_formula, too_many_parts
+from pycountpanel.formula._terms import Formula
+from pycountpanel.interfaces.r_engine._request import ScriptPlan
+from pycountpanel.results._positions import positions
+from pycountpanel.results._record import Description
+from pycountpanel.results._result import Result
+from pycountpanel.sample._sample import OUTSIDE, Reach, Sample
+from pycountpanel.sample._selection import select_sample
+from pycountpanel.sample._snapshot import Snapshot
+from pycountpanel.sample._table import Table
+from pycountpanel.specs._fit import FitSpec
+from pycountpanel.specs._models import ModelSpec, as_names
+from pycountpanel.specs._traits import Traits
+
+# The scores, a row for each independent part of the sample, and the bread of their sandwich.
+EstimatingFunctions = tuple[pd.DataFrame, pd.DataFrame]
+
+
+class ResidualKind(NamedTuple):
+    reach: Reach
+    # "levels", "differenced" or "demeaned": what serial correlation in it would mean.
+    name: str
+    # Why a row with all its inputs can still lack a residual.
+    unpaired: str = "with no usable period just before"
+
+
+LEVELS, DIFFERENCED = ResidualKind("row", "levels"), ResidualKind("pair", "differenced")
+WITHIN = ResidualKind("unit", "demeaned", "alone in their unit")
+FORWARD = ResidualKind("unit", "demeaned", "with no later period")
+
+
+class Model(ABC):
+    """Here theta is the coefficients as they are fitted. `Space.to_public` gives the formula's."""
+
+    _TRAITS: ClassVar[Traits]
+    _title: str
+    _residual = LEVELS
+    # What needs the outcome in whole numbers.
+    _whole_for: str | None = None
+    # The rows that have a residual.
+    _rows: Mask
+
+    def __init__(self, formula: str, data: Any, spec: ModelSpec) -> None:
+        self._spec, self._notes = spec, Notes()
+        self._traits = self._traits_for(spec.keywords())
+        # Further lines for the summary, and the columns that options read.
+        self._facts: dict[str, str] = {}
+        self._more_columns = {*as_names(spec.weights), *as_names(spec.subset)}
+        design = self._read(formula, data).checked(self._reach(), spec.weights, self._traits)
+        design = (
+            design.without_separated(self._time_effects, self._notes)
+            if self._traits.counts
+            else design
+        )
+        self._design = self._estimable(design)
+        self._coefficients, self._space = self._parameters()
+
+    def __repr__(self) -> str:
+        rows = np.count_nonzero(self._rows)
+        return f"{self._name}({self._design.formula.text!r}): {rows:,} observations"
+
+    @property
+    def param_names(self) -> list[str]:
+        return list(self._space.names)
+
+    # What a model states.
+
+    @classmethod
+    def _traits_for(cls, options: Mapping[str, Any]) -> Traits:
+        return cls._TRAITS
+
+    def _reach(self) -> Reach:
+        return self._residual.reach
+
+    def _reads_other_rows(self, formula: Formula, names: tuple[str, ...]) -> bool:
+        """Whether a row that is not fitted can still matter, as a lag or an instrument."""
+        return True
+
+    @abstractmethod
+    def _estimable(self, design: Design) -> Design:
+        """With any time effects, and without the columns that this model cannot estimate."""
+
+    @abstractmethod
+    def _blocks(self) -> list[CoefficientBlock]: ...
+
+    @abstractmethod
+    def _starts(self) -> list[Floats]: ...
+
+    @abstractmethod
+    def _fit(self, options: FitSpec) -> Result: ...
+
+    @abstractmethod
+    def _unit_effects(self, theta: Floats) -> Floats: ...
+
+    @abstractmethod
+    def _expected(self, theta: Floats, rows: Rows, kind: str) -> Floats:
+        """A `kind` of `predict`, or the "variance" that the model's distribution implies."""
+
+    @abstractmethod
+    def _estimating_functions(self, fit: Any) -> EstimatingFunctions: ...
+
+    @abstractmethod
+    def _spec_for_r(self, options: FitSpec) -> dict[str, Any]:
+        """The columns and settings from which R builds this model by itself."""
+
+    def _likelihood(self, theta: Floats) -> tuple[float, int] | None:
+        """The log-likelihood and its number of parameters, where the fit has none of its own."""
+        return None
+
+    def _moments_in_words(self) -> tuple[int | None, dict[str, str]]:
+        return None, {}
+
+    # The steps.
+
+    @property
+    def _name(self) -> str:
+        return type(self).__name__
+
+    @property
+    def _sample(self) -> Sample:
+        return self._design.sample
+
+    @property
+    def _table(self) -> Table:
+        return self._design.table
+
+    @property
+    def _time_effects(self) -> bool:
+        return getattr(self._spec, "time_effects", False)
+
+    def _read(self, text: str, data: Any) -> Design:
+        spec, traits = self._spec, self._traits
+        source = Snapshot(data, spec.index, unit_alone=traits.rows_stand_alone)
+        if traits.needs_index and source.index is None:
+            raise SpecificationError(
+                "Name the unit and period columns, as in index=('firm', 'year'), or give the "
+                "table a MultiIndex of the two."
+            )
+        for key in source.index or ():
+            source.column(key)  # a wrong key is the first thing to report
+        reserved = (*(source.index or ()), *as_names(spec.weights), *as_names(spec.subset))
+        formula = parse_formula(text, source.names, reserved)
+        if len(formula.parts) > 1 + traits.has_zero_part:
+            raise too_many_parts(text)
+        whole_units = self._reads_other_rows(formula, source.names)
+        return read_design(
+            select_sample(source, spec, self._notes, whole_units=whole_units),
+            formula,
+            traits,
+            feedback=getattr(spec, "feedback", 0),
+            burn_in=getattr(spec, "burn_in", 0),
+            time_effects=self._time_effects,
+            whole_for=self._whole_for,
+        )
+
+    def _parameters(self) -> tuple[list[Coefficient], Space]:
+        blocks = self._blocks()
+        coefficients = [coefficient for block in blocks for coefficient in block.coefficients]
+        if not (names := [coefficient.name for coefficient in coefficients]):
+            causes = " ".join(note.text for note in self._notes)
+            raise SpecificationError(f"The model has no coefficient to estimate. {causes}".strip())
+        if len(set(names)) < len(names):
+            twice = next(name for name in names if names.count(name) > 1)
+            raise SpecificationError(
+                f"Two coefficients would be named {twice}. Lags of the outcome belong in "
+                "feedback=, not in the formula; rename any other such column."
+            )
+        return coefficients, Space.of(names, blocks)
+
+    def _starts_for(self, options: FitSpec) -> tuple[list[Floats], FitSpec]:
+        """Where to search from, and the options with the user's start by name."""
+        if options.start is None:
+            return self._starts(), options
+        names, space = self.param_names, self._space
+        given = positions(options.start, names, "start")
+        theta = np.zeros(len(names))
+        if len(given) < len(names):
+            theta += space.to_public(self._starts()[0])
+        theta[list(given)] = list(given.values())
+        by_name = {names[j]: value for j, value in given.items()}
+        return [space.from_public(theta)], replace(options, start=by_name)
+
+    # What a result asks.
+
+    @property
+    def _columns_read(self) -> set[str]:
+        uses = self._design.y.uses.union(*(part.uses for part in self._design.parts))
+        return {name for name, _ in uses} | self._more_columns
+
+    def _equation_and_data(self, columns: set[str]) -> tuple[Any, ...]:
+        """Equal for two models whose moments can be compared."""
+        design, sample = self._design, self._sample
+        by_row = (sample.weights, sample.excluded.get(OUTSIDE), design.x.offset)
+        names = set(self.param_names) - {"dispersion"}
+        return (
+            names,
+            design.y.name,
+            self._table.digest(columns),
+            [np.asarray(one, float).tobytes() for one in by_row],
+        )
+
+    def _describe(self) -> Description:
+        design, table, periods = self._design, self._table, self._table.period[self._rows]
+        ends = [table.calendar.label(end) for end in (periods.min(), periods.max())]
+        n_moments, instruments = self._moments_in_words()
+        return Description(
+            self._name,
+            design.formula.text,
+            self._spec.keywords() | {"index": table.index},
+            self._title,
+            design.y.name,
+            len(periods),
+            int(table.units_with(self._rows).sum()),
+            n_moments,
+            ends if table.has_periods else [],
+            *design.left_out(self._rows, self._residual.unpaired),
+            instruments,
+            self._residual.name,
+            dict(self._facts),
+        )
+
+    def _slopes(self) -> list[Slope]:
+        design, prefix = self._design, "count_" if self._traits.has_zero_part else ""
+        columns = {prefix + column.name: column.as_written for column in design.x.regressors}
+        return slopes_of(columns, design.formula.outcome, design.evaluator, design.sample)
+
+    def _predict(self, theta: Floats, data: Any, kind: str) -> pd.Series:
+        if kind in ("count", "zero") and not self._traits.has_zero_part:
+            raise SpecificationError("kind='count' and kind='zero' need a zero-inflated model.")
+        expected = partial(self._expected, theta, kind=kind)
+        return predictions(self._design, expected, data).rename("predicted")
+
+    def _weights_by_row(self) -> Floats | float:
+        """In the caller's order."""
+        name = self._spec.weights
+        return 1.0 if name is None else Table(self._table.source, flat=True).numbers(name)
+
+    def _in_public(self, scores: Floats, labels: pd.Index, bread: Floats) -> EstimatingFunctions:
+        scores, names = scores.T @ self._space.from_public(np.eye(len(bread))), self.param_names
+        bread = len(scores) * self._space.public_covariance(bread)
+        return pd.DataFrame(scores, labels, names), pd.DataFrame(bread, columns=names)
+
+    def _by_row(self, scores: Floats, rows: Ints, bread: Floats) -> EstimatingFunctions:
+        """For the sorted `rows`, put back in the caller's order."""
+        places = rows if self._table.order is None else self._table.order[rows]
+        order = np.argsort(places)
+        return self._in_public(scores[:, order], self._table.row_labels[places[order]], bread)
+
+    def _replication(self, options: FitSpec, n_groups: int) -> ScriptPlan:
+        columns = (one for c in self._design.inputs for one in (c, c.source[0]))
+        named = {column.name: column.values for column in (*columns, *self._named_for_r())}
+        starts = self._starts_for(options)[0]
+        return ScriptPlan(
+            self._spec_for_r(options), options, starts, n_groups, named, self._space.public
+        )
+
+    def _named_for_r(self) -> list[Column]:
+        return [c for part in self._design.parts for c in part.columns]

@@ -1,0 +1,419 @@
+"""A model that is fitted by its moments."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Sequence
+from copy import copy
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import solve_triangular
+
+from pycountpanel._errors import (
+    AssumptionWarning,
+    CollinearityWarning,
+    DataError,
+    DataWarning,
+    SpecificationError,
+    check_count,
+    listing,
+)
+from pycountpanel._findings import Failure, Notes
+from pycountpanel._types import Floats, Mask
+from pycountpanel.design._columns import Column
+from pycountpanel.design._instruments import Instrument, constant, shortened
+from pycountpanel.design._listed_instruments import note_absent_values, read_instruments
+from pycountpanel.estimators._methods import Problem, solve
+from pycountpanel.inference._covariance import covariance, half_covariance
+from pycountpanel.inference._minima_table import table_of_minima
+from pycountpanel.inference._moment_fit import MomentFit
+from pycountpanel.inference._moment_groups import label_text, nested_moments, select_moments
+from pycountpanel.inference._row_scores import row_scores
+from pycountpanel.interfaces.r_engine._request import spec_for_r
+from pycountpanel.models._base._model import EstimatingFunctions, Model
+from pycountpanel.moments._assembly import Equation, assemble
+from pycountpanel.moments._moment_set import all_groups
+from pycountpanel.moments._system import Evaluation, Label
+from pycountpanel.results._diagnostics import MOMENT_CHECKS, FitCheck, diagnose, dominance
+from pycountpanel.results._positions import Values, positions
+from pycountpanel.results._record import Estimates
+from pycountpanel.results._result import Result
+from pycountpanel.sample._clusters import Clusters, read_clusters
+from pycountpanel.specs._fit import FitSpec
+from pycountpanel.specs._models import ModelSpec, Names, SequentialSpec
+
+
+class Suspects(NamedTuple):
+    """The moments that a difference test is about, in a model that has them and the others."""
+
+    model: "MomentModel"
+    chosen: Mask
+    claim: str
+
+
+class MomentModel(Model):
+    # The user's instruments; None where the defaults apply.
+    _listed: list[Instrument] | None = None
+    # Whether the first weight is Arellano and Bond's, for differenced errors.
+    _differenced_weight = False
+    # A sentence on what to try when the fit fails.
+    _remedy = ""
+    # Whether the moments are the scores of a Poisson likelihood.
+    _is_poisson = False
+
+    def __init__(self, formula: str, data: Any, spec: ModelSpec) -> None:
+        super().__init__(formula, data, spec)
+        self._assemble(self._make_equations())
+
+    @property
+    def moment_names(self) -> list[str]:
+        """The residual, its period, and the instrument, for each column of `moments`."""
+        return [label_text(label, self._table) for label in self._assembled.system.labels]
+
+    def moments(self, theta: Values) -> Floats:
+        """Units by moments. The units are those with a residual, in sorted order."""
+        g = self._as_written(all_groups(self._evaluate(theta)))
+        return g.T[np.argsort(self._assembled.units)]
+
+    def jacobian(self, theta: Values) -> Floats:
+        """Moments by parameters: the derivative of the mean of `moments` over units."""
+        slopes = self._as_written(self._evaluate(theta).totals()[:, 1:]) / len(
+            self._assembled.units
+        )
+        return slopes @ self._space.from_public(np.eye(slopes.shape[1]))
+
+    def fit(
+        self,
+        method: str = "twostep",
+        *,
+        vcov: str = "robust",
+        first_weight: str = "instruments",
+        cluster: Names = None,
+        start: Values | None = None,
+        engine: str = "python",
+        small_sample: bool = False,
+    ) -> Result:
+        """Estimate the model.
+
+        method: "onestep", "twostep", "iterated", "cue", "el" or "et".
+        vcov: "robust" is clustered by unit, with Windmeijer's correction after two steps;
+            "classical" is the papers' formula; "clustered" is the uncorrected sandwich of Stata;
+            "ml" is the inverse information, for plain Poisson fits.
+        first_weight: "instruments" for the inverse of Z'Z; "scaled" for the same with each residual
+            in units of its own size; or "identity".
+        cluster: a column, or a list of two. One that nests the units enters the weight as well.
+        start: a sequence, or a mapping by name. By default several starts are tried.
+        engine: "r" has R's gmm package do the fit.
+        small_sample: multiply the variances by G / (G - 1), for G clusters.
+        """
+        return self._fit(FitSpec.of(locals()))
+
+    def search(
+        self,
+        method: str = "twostep",
+        starts: int = 50,
+        seed: int = 0,
+        *,
+        first_weight: str = "instruments",
+        cluster: Names = None,
+    ) -> pd.DataFrame:
+        """Fit from many scattered starts, and list the distinct minima, the lowest first.
+
+        Two-step and iterated GMM are ranked by their first step, whose weight is the same for all.
+        `dominated` marks a minimum where a few units dominate the moments, which is no evidence
+        for it. `starts` counts the starts that reached it, and `default` marks that of `fit`.
+        """
+        options = FitSpec(method, "robust", cluster, None, "python", first_weight)
+        return self._search(options, starts, seed)
+
+    # What a moment model states.
+
+    @abstractmethod
+    def _make_equations(self) -> list[Equation]:
+        """The main one comes first."""
+
+    @abstractmethod
+    def _settings_in_r(self) -> dict[str, Any]:
+        """What `r/model.R` needs beside the columns."""
+
+    def _own_checks(self) -> list[FitCheck]:
+        return []
+
+    def _veto(self, theta: Floats) -> Failure | None:
+        """Why a minimum at this theta is no estimate."""
+        return None
+
+    def _equipped(self, fit: MomentFit) -> MomentFit:
+        """With whatever this model's own tests need."""
+        return fit
+
+    def _inverse_information(self, theta: Floats) -> Floats:
+        raise NotImplementedError
+
+    def _row_scores(self, fit: MomentFit) -> Floats:
+        return row_scores(self._table, self._assembled, fit)[0]
+
+    def _restating_matrix(self) -> Floats | None:
+        """The moments as they are computed are this times those of the instruments as written."""
+        return None
+
+    def _note_redundant(self, redundant: Sequence[Label], *, loudly: bool) -> None:
+        if redundant:
+            which = listing((label_text(label, self._table) for label in redundant), 4)
+            text = f"Dropped {len(redundant)} redundant instruments: {which}."
+            self._notes.add("collinear", text, CollinearityWarning if loudly else None)
+
+    def _with_lags(self, count: int) -> "MomentModel":
+        main = self._equations[0]
+        return self._with_main(replace(main, instruments=shortened(main.instruments, count)))
+
+    def _beyond(self, other: Any) -> Suspects:
+        """The moments that this model has and a nested one lacks."""
+        own, theirs = (one._assembled.system.labels for one in (self, other))
+        return Suspects(
+            self, nested_moments(own, theirs, self._table), "the additional moments hold"
+        )
+
+    # The steps.
+
+    def _read_instruments(self, text: str | None, *, collapse: bool = False) -> bool:
+        """Returns whether the list leaves the constant in."""
+        if text is None:
+            return True
+        self._listed, constant = read_instruments(
+            self._design, text, self._notes, collapse=collapse
+        )
+        self._more_columns |= {name for one in self._listed for name, _ in one.column.uses}
+        return constant
+
+    def _read_sequential(self, spec: SequentialSpec) -> list[Instrument]:
+        """Read any listed instruments, and give the period constants that go before them."""
+        wanted = self._read_instruments(spec.instruments, collapse=spec.collapse) and spec.constant
+        if spec.time_effects and not wanted:
+            text = (
+                f"{'`- 1`' if spec.constant else 'constant=False'} is ignored: time effects need "
+                "the period constants as their instruments."
+            )
+            self._notes.add("assumption", text, AssumptionWarning)
+        self._layout_in_r = {
+            "constant": bool(wanted or spec.time_effects),
+            "collapse": spec.collapse,
+        }
+        return [constant(self._table, by_period=True)] if wanted or spec.time_effects else []
+
+    def _assemble(self, equations: Sequence[Equation]) -> None:
+        table, names = self._table, self.param_names
+        for equation in equations:
+            if not equation.rows.any():
+                text = (
+                    f"The panel is too short for the residual {equation.name}, which is left out."
+                )
+                self._notes.add("short panel", text, DataWarning)
+            for instrument in equation.instruments:
+                instrument.refuse_faults(table, equation.rows)
+        weights = self._sample.weights
+        self._equations = [replace(one, weights=weights) for one in equations if one.rows.any()]
+        self._rows = np.logical_or.reduce([equation.rows for equation in equations])
+        self._assembled = assemble(
+            table, self._equations, len(names), differenced=self._differenced_weight
+        )
+        system = self._assembled.system
+        self._note_redundant(self._assembled.redundant, loudly=self._listed is not None)
+        in_use = {label.variable for label in system.labels}
+        note_absent_values(self._listed or (), in_use, table, self._equations[0].rows, self._notes)
+        if system.n_moments < len(names):
+            raise SpecificationError(
+                f"There are fewer moments ({system.n_moments}) than parameters ({len(names)}: "
+                f"{listing(names)}). Add instruments or periods; instruments= is the whole list, "
+                "so it must name the exogenous regressors too."
+            )
+
+    def _with_main(self, main: Equation) -> "MomentModel":
+        other = copy(self)
+        other._notes = Notes()
+        other._assemble([main, *self._equations[1:]])
+        return other
+
+    def _evaluate(self, theta: Values) -> Evaluation:
+        names = self.param_names
+        if len(given := positions(theta, names, "theta")) < len(names):
+            raise SpecificationError(f"theta needs a value for each of {listing(names)}.")
+        public = np.array([given[j] for j in range(len(given))])
+        return self._assembled.system.at(self._space.from_public(public))
+
+    def _as_written(self, by_moment: Floats) -> Floats:
+        if (restating := self._restating_matrix()) is None:
+            return by_moment
+        return solve_triangular(
+            restating, by_moment, lower=True, unit_diagonal=True, check_finite=False
+        )
+
+    def _first_root(self, kind: str | None) -> Floats:
+        assembled, system = self._assembled, self._assembled.system
+        # With as many moments as coefficients, every weight gives the same root.
+        if kind == "instruments" or system.n_moments == len(self._coefficients):
+            return assembled.instrument_root
+        if kind == "identity":
+            return self._as_written(np.eye(system.n_moments))
+        at_zero, sizes = system.at(np.zeros(len(self._coefficients))), {}
+        for number, one in enumerate(self._equations):
+            squares = np.square(assembled.residuals_by_row(self._table, at_zero, number))
+            rows = one.rows if one.informative is None else one.informative
+            sizes[one.name] = math.sqrt(self._sample.mean(squares, rows)) or 1.0
+        return assembled.instrument_root / [sizes[label.residual] for label in system.labels]
+
+    def _problem(
+        self, options: FitSpec, starts: list[Floats], clusters: Clusters | None
+    ) -> Problem:
+        system, space = self._assembled.system, self._space
+        if space.non_negative is not None and starts[0][space.non_negative] < 0:
+            raise SpecificationError("In this moment set the dispersion cannot start below 0.")
+        if clusters and clusters.nest_units:
+            system = system.clustered(clusters.of_units(self._table)[self._assembled.units])
+        return Problem(system, space, self._first_root(options.first_weight), starts, self._veto)
+
+    def _clusters(self, options: FitSpec) -> Clusters | None:
+        if options.cluster is None:
+            return None
+        clusters = read_clusters(self._table, self._rows, options.cluster)
+        if clusters.crossing and not self._traits.rows_stand_alone:
+            raise DataError(
+                f"{clusters.crossing} changes within a unit. Clusters must nest the units in this "
+                "model, whose residuals mix a unit's periods."
+            )
+        spare = self._assembled.system.n_moments > len(self._coefficients)
+        if spare and options.method != "onestep" and not clusters.nest_units:
+            raise SpecificationError(
+                f"With cluster={options.cluster!r} a unit lies in more than one cluster, but the "
+                "efficient weight needs one set of clusters that nests the units. Use "
+                "method='onestep'."
+            )
+        return clusters
+
+    def _fit(self, options: FitSpec) -> Result:
+        options.check_for(likelihood=False)
+        if options.vcov == "ml" and not self._is_poisson:
+            raise SpecificationError(
+                "vcov='ml' needs a Poisson likelihood: IVPoisson with additive errors, "
+                "WithinPoisson or PresampleMean, with no instruments and no feedback."
+            )
+        starts, options = self._starts_for(options)
+        clusters = self._clusters(options)
+        problem, versions = self._problem(options, starts, clusters), None
+        if options.engine == "r":
+            from pycountpanel.interfaces.r_engine._engine import fit_moments_in_r
+
+            fit, versions = fit_moments_in_r(self._spec_for_r(options), problem, options)
+        else:
+            found = solve(problem, options.method)
+            fit = MomentFit(problem, found, covariance(found, problem.space.basis, options.vcov))
+        fit = self._equipped(self._with_groups(fit, clusters))
+        estimates = self._estimates(fit, options, fit.cov if options.engine == "r" else None)
+        checks: list[FitCheck] = [
+            *MOMENT_CHECKS,
+            partial(dominance, self._traits.better_model),
+            *self._own_checks(),
+        ]
+        notes = [*self._notes, *diagnose(estimates, fit, checks)]
+        return Result._of(self, replace(estimates, notes=notes), fit, versions)
+
+    def _with_groups(self, fit: MomentFit, clusters: Clusters | None) -> MomentFit:
+        table, units, weights = self._table, self._assembled.units, self._sample.weights
+        if weights is not None:
+            weights = table.unit_means(np.where(self._rows, weights, np.nan))[units]
+        nested = clusters is not None and clusters.nest_units
+        return replace(
+            fit,
+            unit_weights=weights,
+            crossing=None if nested else clusters,
+            group_labels=clusters.labels if clusters and nested else table.unit_labels[units],
+            group_order=slice(None) if nested else np.argsort(units),
+        )
+
+    def _estimates(self, fit: MomentFit, options: FitSpec, cov: Floats | None = None) -> Estimates:
+        found, clusters = fit.estimate, fit.crossing
+        if cov is None and clusters:
+            rows = np.flatnonzero(self._rows)
+            with np.errstate(all="ignore"):
+                cov = clusters.outer_product(self._row_scores(fit)[:, rows], rows)
+        elif cov is None:
+            cov = (
+                self._inverse_information(found.theta)
+                if options.vcov == "ml" and not found.failure
+                else fit.cov
+            )
+        if found.failure and self._remedy:
+            failure = replace(found.failure, words=f"{found.failure}. {self._remedy}")
+            found = replace(found, failure=failure)
+        n_groups = clusters.count if clusters else fit.system.n_groups
+        estimates = Estimates.of(found, self._coefficients, self._space, cov, options, n_groups)
+        return replace(
+            estimates, effective_units=None if found.failure else fit.concentration.effective
+        )
+
+    def _search(self, options: FitSpec, count: int, seed: int) -> pd.DataFrame:
+        check_count("starts", count, 1)
+        check_count("seed", seed)
+        options.check_for(likelihood=False)
+        problem = self._problem(options, self._starts(), self._clusters(options))
+        kinds = [coefficient.kind for coefficient in self._coefficients]
+        return table_of_minima(problem, options.method, kinds, count, seed)
+
+    # What a result asks.
+
+    def _moments_in_words(self) -> tuple[int | None, dict[str, str]]:
+        system, texts = self._assembled.system, {}
+        for equation in self._equations:
+            count = sum(label.residual == equation.name for label in system.labels)
+            texts[equation.name] = f"{count} from {listing(equation.instruments, 12)}"
+        return system.n_moments, texts
+
+    def _main_residuals(self, fit: MomentFit) -> pd.Series:
+        main, moments = self._equations[0], fit.estimate.moments
+        assert isinstance(moments, Evaluation)
+        values = self._assembled.residuals_by_row(self._table, moments)
+        return self._table.to_caller(np.where(main.rows, values, np.nan), main.name)
+
+    def _estimating_functions(self, fit: MomentFit) -> EstimatingFunctions:
+        found = fit.estimate
+        jacobian = found.weight_root @ found.moments.totals()[:, 1:]
+        scores = -jacobian.T @ found.weight_root @ all_groups(found.moments)
+        half, order = half_covariance(found, self._space.basis), fit.group_order
+        return self._in_public(scores[:, order], fit.group_labels[order], half @ half.T)
+
+    def _suspects(self, group: Any) -> Suspects:
+        if not isinstance(group, Model):
+            labels, instruments = self._assembled.system.labels, self._equations[0].instruments
+            chosen, what = select_moments(group, labels, instruments, self._design.evaluator)
+            return Suspects(self, chosen, f"{what} hold")
+        mine, theirs = (
+            one._equation_and_data(self._columns_read & group._columns_read)
+            for one in (self, group)
+        )
+        if not isinstance(group, MomentModel) or mine != theirs:
+            raise SpecificationError(
+                "Nested fits need the same formula, feedback and data, with one subset and weights."
+            )
+        return self._beyond(group)
+
+    def _regressors_in_r(self) -> Sequence[Column]:
+        """The columns from which R makes the default instruments."""
+        return self._design.x.regressors
+
+    def _spec_for_r(self, options: FitSpec) -> dict[str, Any]:
+        listed = self._listed or []
+        if options.first_weight == "identity":
+            listed = [replace(one, column=one.column.as_written) for one in listed]
+        spec = spec_for_r(self._design, self._regressors_in_r(), listed) | self._settings_in_r()
+        if (clusters := self._clusters(options)) is None:
+            return spec
+        if clusters.nest_units:
+            return spec | {"cluster": clusters.of_units(self._table)[self._table.unit]}
+        return spec | {"crossed": list(clusters.codes)}
+
+    def _named_for_r(self) -> list[Column]:
+        listed = (c for one in self._listed or () for c in (one.column, one.column.source[0]))
+        return [*super()._named_for_r(), *listed]

@@ -1,0 +1,122 @@
+"""The models in levels, whose moments are Poisson's scores unless options change them."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.special import gammaln, xlogy
+
+from pycountpanel._types import Floats
+from pycountpanel.design._conditioning import restating_matrix
+from pycountpanel.design._design import Design
+from pycountpanel.design._instruments import CONSTANT, Instrument, constant, well_conditioned
+from pycountpanel.design._new_rows import Rows
+from pycountpanel.design._screening import Variation
+from pycountpanel.formula._parse import parse_instruments
+from pycountpanel.formula._terms import Formula, has_lags
+from pycountpanel.inference._covariance import likelihood_covariance
+from pycountpanel.inference._moment_fit import MomentFit
+from pycountpanel.models._base._feedback_model import FeedbackModel
+from pycountpanel.models._base._model import EstimatingFunctions
+from pycountpanel.models._base._starts import constant_mean, poisson_start
+from pycountpanel.moments._assembly import Equation
+from pycountpanel.moments._level_residuals import additive, multiplicative
+from pycountpanel.specs._traits import Traits
+
+
+class PoissonModel(FeedbackModel):
+    """As it stands it has no unit effect. `WithinPoisson` replaces the steps that concern one."""
+
+    _errors = "additive"
+    _has_constant = False
+
+    @classmethod
+    def _traits_for(cls, options: Mapping[str, Any]) -> Traits:
+        return replace(cls._TRAITS, has_instruments=options.get("instruments") is not None)
+
+    def _reads_other_rows(self, formula: Formula, names: tuple[str, ...]) -> bool:
+        options, parts = self._spec.keywords(), list(formula.parts)
+        if options["instruments"] is not None:
+            parts.append(parse_instruments(options["instruments"], names))
+        return bool(options["feedback"] or options["burn_in"] or has_lags(formula.outcome, parts))
+
+    def _estimable(self, design: Design) -> Design:
+        x, rows = design.x, design.sample.rows("row")
+        if self._time_effects:
+            x = x.with_time_effects(design.table, rows)
+        return design.with_parts(x.screened(Variation.of(design.sample, "row", rows), self._notes))
+
+    def _own_instruments(self) -> list[Instrument]:
+        """The listed ones, or else the regressors."""
+        design = self._design
+        self._is_poisson = self._errors == "additive" and self._listed is None and not design.lags
+        own = [Instrument(column) for column in (*design.lags, *design.x.regressors)]
+        return own if self._listed is None else self._listed
+
+    def _make_equations(self) -> list[Equation]:
+        x, text = self._design.x, self._spec.keywords().get("instruments")
+        self._has_constant = bool(x.intercept) if text is None else self._read_instruments(text)
+        instruments = self._own_instruments()
+        if self._has_constant:
+            instruments = well_conditioned(instruments, self._sample.usable, unit_effect=False)
+            self._listed = self._listed and instruments
+            instruments = [constant(self._table, by_period=False), *instruments]
+        instruments = [*instruments, *map(Instrument, x.time_columns)]
+        residual = additive if self._errors == "additive" else multiplicative
+        return [self._inputs().equation(self._errors, residual, instruments)]
+
+    def _starts(self) -> list[Floats]:
+        design, rows = self._design, np.flatnonzero(self._sample.usable)
+        betas = [poisson_start(design, rows)]
+        if self._listed is not None or design.lags:
+            # Instruments and feedback can move the estimate far from Poisson's.
+            betas.append(constant_mean(design, rows))
+        return [np.concatenate([np.zeros(len(design.lags)), beta]) for beta in betas]
+
+    def _settings_in_r(self) -> dict[str, Any]:
+        return {"moments": self._errors, "constant": self._has_constant}
+
+    def _restating_matrix(self) -> Floats | None:
+        plain = {
+            one.column.name: one.column for one in self._equations[0].instruments if one.is_plain
+        }
+        columns = [
+            plain.get(x.variable) if x.period is None else None
+            for x in self._assembled.system.labels
+        ]
+        constant = columns.index(plain[CONSTANT]) if self._has_constant else None
+        return restating_matrix(columns, constant)
+
+    def _fitted_means(self, theta: Floats) -> Floats:
+        with np.errstate(all="ignore"):
+            means = self._expected(theta, Rows.fitted(self._design.evaluator), "response")
+        return np.where(self._rows, means, 0.0)
+
+    def _likelihood(self, theta: Floats) -> tuple[float, int] | None:
+        """With unit effects, that of the regression with a dummy per unit."""
+        if not self._is_poisson:
+            return None
+        mu, y = self._fitted_means(theta), np.where(self._rows, self._design.y.values, 0.0)
+        effects = len(self._assembled.units) if self._traits.has_unit_effect else 0
+        return self._sample.total(xlogy(y, mu) - mu - gammaln(y + 1.0), self._rows), len(
+            theta
+        ) + effects
+
+    def _inverse_information(self, theta: Floats) -> Floats:
+        table, basis = self._table, self._design.x.basis()
+        mu = self._sample.weighted(self._fitted_means(theta), self._rows)
+        x = basis.T @ np.array(
+            [np.where(self._rows, c.values, 0.0) for c in self._design.x.columns]
+        )
+        if self._traits.has_unit_effect:
+            totals = np.maximum(table.unit_sums(mu), 1e-300)
+            x -= np.array([(table.unit_sums(mu * own) / totals)[table.unit] for own in x])
+        return basis @ likelihood_covariance((x * mu) @ x.T, np.eye(len(x)), None) @ basis.T
+
+    def _estimating_functions(self, fit: MomentFit) -> EstimatingFunctions:
+        """By row for a Poisson likelihood, and otherwise by unit or cluster."""
+        if not self._is_poisson:
+            return super()._estimating_functions(fit)
+        rows, bread = np.flatnonzero(self._rows), self._inverse_information(fit.theta)
+        return self._by_row(-np.linalg.solve(bread, self._row_scores(fit)[:, rows]), rows, bread)

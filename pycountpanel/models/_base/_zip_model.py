@@ -1,0 +1,69 @@
+"""The models of (1 - the chance of an excess zero) times a Poisson mean."""
+
+import numpy as np
+from scipy.special import expit
+
+from pycountpanel._types import Floats
+from pycountpanel.design._coefficients import CoefficientBlock
+from pycountpanel.design._design import Design
+from pycountpanel.design._new_rows import Rows
+from pycountpanel.design._screening import Variation
+from pycountpanel.models._base._model import Model
+
+
+class ZipModel(Model):
+    def _blocks(self) -> list[CoefficientBlock]:
+        x, w = self._design.parts
+        return [x.block("exponent", "count_"), w.block("zero", "zero_")]
+
+    def _screened(self, design: Design, variation: Variation) -> Design:
+        x, w = design.parts
+        x = x.screened(variation, self._notes, "count regressor")
+        return design.with_parts(x, w.screened(variation, self._notes, "zero regressor"))
+
+    def _mu_and_logit(self, theta: Floats, rows: Rows) -> tuple[Floats, Floats]:
+        (x, w), level = self._design.parts, 0.0
+        beta, delta = np.split(theta, [len(x.columns)])
+        if self._traits.has_unit_effect:
+            level = self._sample.overall_mean(x.at(Rows.fitted(self._design.evaluator), beta))
+        logit = w.exponent(rows, delta)
+        # In the zero part, a separated row is certain to be an excess zero.
+        return np.exp(x.exponent(rows, beta) - level), np.where(np.isinf(logit), np.inf, logit)
+
+    def _intercept_and_effects(self, theta: Floats) -> tuple[float, Floats]:
+        """A common logit intercept that matches the share of zeros, and the units' count effects.
+
+        A unit's two effects cannot be told apart in a short panel, so one of them is pooled.
+        """
+        from scipy.optimize import brentq
+
+        sample, unit, y = self._sample, self._table.unit, self._design.y.values
+        mu, logit = self._mu_and_logit(theta, Rows.fitted(self._design.evaluator))
+        rows = sample.usable & ~np.isnan(mu)
+        centre, totals = sample.mean(logit, rows), sample.unit_totals(y, rows)
+
+        def effects(intercept: float) -> Floats:
+            return totals / sample.unit_totals(expit(-logit - intercept) * mu, rows)
+
+        def surplus(intercept: float) -> float:
+            positive = expit(-logit - intercept) * -np.expm1(-effects(intercept)[unit] * mu)
+            return sample.total(positive - (y > 0), rows)
+
+        low, high = -20.0 - centre, 20.0 - centre
+        intercept = float(brentq(surplus, low, high)) if surplus(low) > 0 > surplus(high) else low
+        return intercept, effects(intercept)
+
+    def _unit_effects(self, theta: Floats) -> Floats:
+        return self._intercept_and_effects(theta)[1]
+
+    def _expected(self, theta: Floats, rows: Rows, kind: str) -> Floats:
+        mu, logit = self._mu_and_logit(theta, rows)
+        if self._traits.has_unit_effect:
+            intercept, effects = self._intercept_and_effects(theta)
+            mu, logit = rows.of_units(effects) * mu, logit + intercept
+        if kind in ("count", "link"):
+            return mu if kind == "count" else np.log(mu)
+        if kind == "zero":
+            return expit(logit)
+        mean = expit(-logit) * mu
+        return mean * (1.0 + expit(logit) * mu) if kind == "variance" else mean
