@@ -71,7 +71,7 @@ class Column:
     # The product that gives its values on any table. Empty if no formula made it.
     pieces: tuple[FactorColumn, ...] = ()
     faults: tuple[Fault, ...] = ()
-    # For a column that no formula made, each unit's value.
+    # For a column that no formula made, the value of each of `Design.known_units`.
     by_unit: Floats | None = None
     restated: Restatement | None = None
 
@@ -83,12 +83,6 @@ class Column:
     def given(self) -> Mask:
         """The rows that have a value, if only a faulty one."""
         return np.logical_or.reduce([~np.isnan(self.values), *(one.rows for one in self.faults)])
-
-    def with_fault(self, fault: Fault) -> "Column":
-        if not fault.rows.any():
-            return self
-        values = np.where(fault.rows, np.nan, self.values)
-        return replace(self, values=values, faults=(*self.faults, fault))
 
     def lagged(self, table: Table, lag: int) -> "Column":
         faults = tuple(table.lagged_fault(fault, lag) for fault in self.faults)

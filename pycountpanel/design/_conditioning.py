@@ -20,7 +20,7 @@ _ILL, _ROUNDING = 1e-4, 4e-15
 def conditioned(
     columns: Sequence[Column], rows: Mask, *, unit_effect: bool, has_base: bool, shift: bool = False
 ) -> list[Column]:
-    """A column is only restated with those that read nothing more, so it keeps its role.
+    """A column is only restated with those that read nothing more, so it is known as early.
 
     With `shift`, a column that lies far from zero nearly repeats the constant, and is restated too.
     """

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from pycountpanel._errors import DataError, SeparationWarning, SpecificationError, listing
 from pycountpanel._findings import Notes
@@ -12,7 +13,7 @@ from pycountpanel.design._evaluator import Evaluator
 from pycountpanel.design._linear_index import LinearIndex
 from pycountpanel.design._separation import find_separation
 from pycountpanel.formula._expression import Uses
-from pycountpanel.formula._terms import Formula
+from pycountpanel.formula._terms import Formula, Term
 from pycountpanel.sample._sample import Reach, Sample, too_few_rows
 from pycountpanel.sample._table import Fault, Table
 from pycountpanel.specs._traits import Traits
@@ -28,6 +29,14 @@ class Design:
     lags: tuple[Column, ...]
     # One index; in a two-part model, that of the counts and then that of the zeros.
     parts: tuple[LinearIndex, ...]
+    counts: bool
+    # Units that were removed from the sample, and can still be predicted.
+    more_units: pd.Index | None = None
+
+    @property
+    def known_units(self) -> pd.Index:
+        labels = self.table.unit_labels
+        return labels if self.more_units is None else labels.append(self.more_units)
 
     @property
     def table(self) -> Table:
@@ -129,7 +138,8 @@ class Design:
     def left_out(self, used: Mask, last_cause: str) -> tuple[dict[str, int], dict[str, int]]:
         """Rows and units without a residual, by cause."""
         now = frozenset(use for part in self.parts for use in part.uses if use[1] == 0)
-        faulty = [one.rows for c in self.inputs for one in c.faults if not one.lag]
+        given = np.logical_and.reduce([column.given for column in self.inputs])
+        faulty = [one.rows & given for c in self.inputs for one in c.faults if not one.lag]
         causes = {
             "missing outcome": np.isnan(self.y.values),
             "missing regressor": np.logical_or.reduce([self.evaluator.missing(now), *faulty]),
@@ -155,7 +165,7 @@ def read_design(
     if not y.given.any():
         raise DataError(f"The outcome {y.name} is missing in every row.")
     if traits.counts:
-        y = _as_counts(y, whole_for)
+        y = forbid_bad_counts(y, evaluator, whole_for)
     if not table.has_periods and (feedback or burn_in or time_effects):
         raise SpecificationError("Lags and time effects need a panel. Give index=(unit, period).")
     if feedback and feedback >= table.n_periods:
@@ -171,16 +181,23 @@ def read_design(
         elapsed = table.period - table.period[table.unit_starts[:-1]][table.unit]
         sample = sample.without("in the burn-in", elapsed < burn_in)
     lags = tuple(y.lagged(table, lag) for lag in range(1, feedback + 1))
-    design = Design(sample, evaluator, formula, y, lags, parts)
+    design = Design(sample, evaluator, formula, y, lags, parts, traits.counts)
     sample = sample.among(np.logical_and.reduce([column.given for column in design.inputs]))
     lost = max([feedback, burn_in, *(lag for part in parts for _, lag in part.uses)])
     return replace(design, sample=replace(sample, lost_periods=lost))
 
 
-def _as_counts(y: Column, whole_for: str | None) -> Column:
+def forbid_bad_counts(y: Column, evaluator: Evaluator, whole_for: str | None) -> Column:
+    """The faults go on the table's own column, so that every lag and instrument meets them."""
     outcome, remedy = f"The outcome {y.name}", "A count cannot be; recode missing values as NaN."
-    y = y.with_fault(Fault(y.values < 0, outcome, "is negative", remedy))
-    if whole_for is None:
+    faults = [Fault(y.values < 0, outcome, "is negative", remedy)]
+    if whole_for is not None:
+        remedy = f"{whole_for} assumes a count distribution; moments='qd' in CountPanel does not."
+        faults.append(Fault(y.values > np.floor(y.values), outcome, "is not an integer", remedy))
+    if not any(fault.rows.any() for fault in faults):
         return y
-    remedy = f"{whole_for} assumes a count distribution; moments='qd' in CountPanel does not."
-    return y.with_fault(Fault(y.values > np.floor(y.values), outcome, "is not an integer", remedy))
+    term = Term(tuple(piece.factor for piece in y.pieces))
+    name, lag = min(use for use in term.responding if use[0] == term.leading_column)
+    for fault in faults:
+        evaluator.table.forbid(name, replace(evaluator.table.lagged_fault(fault, -lag), lag=0))
+    return single_column(term, evaluator)

@@ -68,9 +68,9 @@ class Rows:
 
 
 def new_rows(
-    fitted: Evaluator, data: Any, uses: Uses, *, units: bool, periods: bool, strict: bool
+    fitted: Evaluator, data: Any, uses: Uses, *, units: pd.Index | None, periods: bool, strict: bool
 ) -> Rows:
-    """`units` and `periods` say whether the model has effects for them."""
+    """`units` are those that the model has a value for, and `periods` says if it needs them."""
     frame, keys = expose_levels(as_frame(data), fitted.table.index), fitted.table.index
     labels = fitted.table.calendar.values
     if keys and isinstance(labels, pd.CategoricalIndex) and keys[-1] in frame:
@@ -86,9 +86,9 @@ def new_rows(
     elif keys and periods:
         period = _steps(fitted.table, flat.raw(keys[1]))
     unit = np.full(table.n_rows, -1)
-    if keys and units:
+    if keys and units is not None:
         labels = table.raw(keys[0])
-        unit = fitted.table.unit_labels.get_indexer(labels.astype(object))
+        unit = units.get_indexer(labels.astype(object))
         if strict and len(unknown := labels[unit < 0].dropna().unique()):
             warn(
                 f"The fit has no effect for the units {listing(unknown, 3)}, so their predictions "
@@ -131,9 +131,14 @@ def _with_history(fitted: Table, new: Table, names: set[str]) -> Table:
     """The new rows, then the fitted ones that they do not replace."""
     assert fitted.index is not None
     unit, period = fitted.index
-    columns = sorted(names | {unit, period})
+    columns = names | {unit, period}
     rows = pd.DataFrame({n: new.raw(n) for n in columns if n in (unit, period) or n in new.names})
-    history = pd.DataFrame({name: fitted.raw(name) for name in columns})
+    history = pd.DataFrame(
+        {
+            name: fitted.numbers(name) if fitted.faults(name) else fitted.raw(name)
+            for name in columns
+        }
+    )
     # Rows are matched by their parsed periods, while a formula still reads them as written.
     own, earlier = _parsed(rows[period]).reindex(rows.index), _parsed(history[period])
     same = pd.MultiIndex.from_arrays([history[unit], earlier]).get_indexer(

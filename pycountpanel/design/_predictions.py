@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import pandas as pd
 from pycountpanel._errors import DataError
 from pycountpanel._types import Floats
 from pycountpanel.design._columns import uses_of
-from pycountpanel.design._design import Design
+from pycountpanel.design._design import Design, forbid_bad_counts
 from pycountpanel.design._new_rows import Rows, new_rows
 from pycountpanel.formula._expression import Uses
 from pycountpanel.sample._snapshot import as_frame, expose_levels
@@ -36,45 +37,54 @@ def predictions(design: Design, expected: OnRows, data: Any) -> pd.Series:
             time.warn_of_later(rows.period[np.isfinite(values) & (values != 0) & rows.asked])
         return rows.to_caller(values)
 
-    def placed(table: Any, strict: bool) -> Rows:
+    def placed(table: Any, strict: bool = False) -> Rows:
+        known = design.known_units if units else None
         return new_rows(
-            design.evaluator, table, uses, units=units, periods=bool(times), strict=strict
+            design.evaluator, table, uses, units=known, periods=bool(times), strict=strict
         )
 
     if data is not None and not _is_own_table(design, data, uses):
         return on(placed(data, strict=True))
-    series = on(Rows.fitted(design.evaluator))
-    return _with_removed(design, series, uses, lambda table: on(placed(table, strict=False)))
+    return _with_removed(design, on(Rows.fitted(design.evaluator)), uses, placed, on)
 
 
 def observations(design: Design) -> pd.Series:
     """The outcome, for every row of the table that the model was given."""
-    y = design.y
+    y, series = design.y, design.table.to_caller(design.y.values, design.y.name)
+    placed = partial(
+        new_rows, design.evaluator, uses=y.uses, units=None, periods=False, strict=False
+    )
+    return _with_removed(
+        design, series, y.uses, placed, lambda rows: rows.to_caller(rows.values(y))
+    )
 
-    def of_removed(table: pd.DataFrame) -> pd.Series:
-        rows = new_rows(design.evaluator, table, y.uses, units=False, periods=False, strict=False)
-        return rows.to_caller(rows.values(y))
 
-    return _with_removed(design, design.table.to_caller(y.values, y.name), y.uses, of_removed)
-
-
-def _names(design: Design, uses: Uses) -> list[str]:
-    return sorted({name for name, _ in uses} | {*(design.table.index or ())})
+def _names(design: Design, uses: Uses) -> set[str]:
+    return {name for name, _ in uses} | {*(design.table.index or ())}
 
 
 def _with_removed(
-    design: Design, series: pd.Series, uses: Uses, on: Callable[[pd.DataFrame], pd.Series]
+    design: Design,
+    series: pd.Series,
+    uses: Uses,
+    placed: Callable[[pd.DataFrame], Rows],
+    on: Callable[[Rows], pd.Series],
 ) -> pd.Series:
     """The fit never saw the rows that its sample removed, so they are treated as new ones."""
     if not design.sample.removed:
         return series
-    source = design.table.source
-    places = np.flatnonzero(
-        np.logical_or.reduce([rows for rows, _ in design.sample.removed.values()])
+    source, places = design.table.source, np.flatnonzero(design.sample.removed_rows)
+    names = _names(design, uses | design.y.uses)
+    table = pd.DataFrame(
+        {name: source.column(name).array[places] for name in names}, range(len(places))
     )
-    columns = {name: source.column(name).array[places] for name in _names(design, uses)}
-    with suppress(DataError):  # their keys may be anything, and nobody asked for these rows
-        series.iloc[places] = on(pd.DataFrame(columns, pd.RangeIndex(len(places)))).to_numpy()
+    if source.index and any(lag for _, lag in uses):
+        table = table.drop_duplicates(list(source.index), keep=False)  # their lags are ambiguous
+    with suppress(DataError):  # their periods may be anything, and nobody asked for these rows
+        rows = placed(table)
+        if design.counts and all(name in rows.evaluator.table.names for name, _ in design.y.uses):
+            forbid_bad_counts(design.y.on(rows.evaluator), rows.evaluator, None)
+        series.iloc[places[table.index]] = on(rows).to_numpy()
     return series
 
 

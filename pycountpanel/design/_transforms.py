@@ -45,7 +45,7 @@ def _scale(state: State, data: Any, center: Any = True, scale: Any = True, ddof:
     """As R's. Formulaic's own would turn the whole column into NaN for one missing value."""
     values = numbers(data)
     if not state:
-        seen = values[~np.isnan(values)]
+        seen = values[np.isfinite(values)]
         state["center"] = seen.sum() / len(seen) if center is True else float(center)
         squares = np.square(seen - state["center"]).sum()
         spread = np.sqrt(squares / (len(seen) - float(ddof)))

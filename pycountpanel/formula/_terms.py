@@ -1,6 +1,5 @@
 """What a formula is parsed into."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
 
@@ -37,8 +36,8 @@ class Term:
 
     @cached_property
     def responding(self) -> Uses:
-        """What it reads apart from scales. Of the outcome log(y / pop), only y takes the shocks."""
-        return _responding(next(factor for factor in self.factors if factor.uses))
+        """What it reads apart from a divisor: of log(y / pop), only y takes the shocks."""
+        return _responding(self.product)
 
     @cached_property
     def base(self) -> "Term":
@@ -49,9 +48,10 @@ class Term:
 def _responding(node: Expression) -> Uses:
     if node.function in ("column", "lag", "diff") and len({name for name, _ in node.uses}) == 1:
         return node.uses
-    children = [child for child in node.children if child.uses]
+    if not (children := [child for child in node.children if child.uses]):
+        return frozenset()
     in_logs = node.function == "subtract" and children[-1].function.startswith("log")
-    if node.function in ("divide", "multiply") or in_logs:
+    if node.function == "divide" or in_logs:
         children = children[:1]
     names = {name for child in children for name, _ in _responding(child)}
     return frozenset(use for use in node.uses if use[0] in names)
@@ -85,9 +85,3 @@ class Formula:
     outcome: Term
     # The parts of the right side that `|` separates.
     parts: tuple[Part, ...]
-
-
-def has_lags(outcome: Term, parts: Sequence[Part]) -> bool:
-    """Whether anything reads another period."""
-    terms = [outcome, *(term for part in parts for term in (*part.terms, *part.offsets))]
-    return any(part.sequential for part in parts) or any(lag for t in terms for _, lag in t.uses)

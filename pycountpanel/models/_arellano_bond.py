@@ -38,11 +38,8 @@ class ArellanoBond(MomentModel):
     """
 
     _TRAITS = Traits(counts=False)
-    _title, _residual, _differenced_weight = (
-        "Linear dynamic panel (Arellano-Bond)",
-        DIFFERENCED,
-        True,
-    )
+    _title = "Linear dynamic panel (Arellano-Bond)"
+    _residual, _differenced_weight = DIFFERENCED, True
     _spec: SequentialSpec
 
     def __init__(

@@ -13,7 +13,6 @@ from pycountpanel._types import Floats, Ints
 from pycountpanel.design._design import Design
 from pycountpanel.design._screening import Variation
 from pycountpanel.estimators._ml import LikelihoodEstimate, maximise
-from pycountpanel.formula._terms import Formula, has_lags
 from pycountpanel.inference._covariance import likelihood_covariance
 from pycountpanel.interfaces.r_engine._request import spec_for_r
 from pycountpanel.models._base._model import EstimatingFunctions
@@ -82,9 +81,6 @@ class PooledZIP(ZipModel):
         small_sample: multiply the variances by G / (G - 1), for G clusters.
         """
         return self._fit(FitSpec.of(locals()))
-
-    def _reads_other_rows(self, formula: Formula, names: tuple[str, ...]) -> bool:
-        return has_lags(formula.outcome, formula.parts)
 
     def _estimable(self, design: Design) -> Design:
         rows = design.sample.rows("row")

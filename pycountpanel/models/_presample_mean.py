@@ -1,5 +1,6 @@
 """The pre-sample mean estimator."""
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -9,13 +10,12 @@ import pandas as pd
 from pycountpanel._errors import DataError, SpecificationError
 from pycountpanel._types import Floats, Mask
 from pycountpanel.design._columns import Column
-from pycountpanel.design._design import Design
-from pycountpanel.formula._terms import Formula
+from pycountpanel.design._design import Design, forbid_bad_counts
 from pycountpanel.models._base._poisson_model import PoissonModel
 from pycountpanel.sample._periods import as_periods
 from pycountpanel.sample._sample import Sample
 from pycountpanel.sample._table import Fault, Table
-from pycountpanel.specs._models import Keys, PresampleMeanSpec
+from pycountpanel.specs._models import Keys, PresampleMeanSpec, as_names
 from pycountpanel.specs._traits import Traits
 
 
@@ -53,29 +53,30 @@ class PresampleMean(PoissonModel):
     ) -> None:
         super().__init__(formula, data, PresampleMeanSpec.of(locals()))
 
-    def _reads_other_rows(self, formula: Formula, names: tuple[str, ...]) -> bool:
-        return True
-
     def _read(self, text: str, data: Any) -> Design:
-        design, spec = super()._read(text, data), self._spec
+        design, dummy = super()._read(text, data), self._spec.zero_presample == "dummy"
         table, x = design.table, design.x
-        if spec.presample is None:
+        if self._spec.presample is None:
             design = design.without(
-                "in the pre-sample", early := _rows_until(table, spec.presample_until)
+                "in the pre-sample", _rows_until(table, self._spec.presample_until)
             )
-            fitted = table.units_with(design.sample.usable)[table.unit]
-            table.refuse_needed(design.y.faults, early & fitted)
-            means = table.unit_means(np.where(early, design.y.values, np.nan))
-        else:
-            means = _given_means(design.sample, spec.presample)
-            self._more_columns.add(spec.presample)
-        zero, dummy = means == 0, spec.zero_presample == "dummy"
+        self._more_columns |= {*as_names(self._spec.presample)}
+        means = self._means(design.sample, design.y)
         design = design.without("with no pre-sample mean", np.isnan(means)[table.unit])
-        by_unit = {"log(presample_mean)": np.log(np.where(zero, 1.0 if dummy else np.nan, means))}
         if not dummy:
-            design = design.without("with a zero pre-sample mean", zero[table.unit])
-        elif zero.any():
-            by_unit["zero_presample"] = zero.astype(float)
+            design = design.without("with a zero pre-sample mean", (means == 0)[table.unit])
+        dummy = dummy and (means == 0).any()
+        with suppress(DataError):  # the units outside the sample may hold anything
+            if design.sample.removed:
+                others = Table(table.source, design.sample.removed_rows)
+                y = design.y.on(evaluator := design.evaluator.on(others))
+                none = Sample(others, np.zeros(others.n_rows, dtype=bool))
+                means = np.append(means, self._means(none, forbid_bad_counts(y, evaluator, None)))
+                design = replace(design, more_units=others.unit_labels)
+        by_unit = {
+            "log(presample_mean)": np.log(np.where(means == 0, 1.0 if dummy else np.nan, means))
+        }
+        by_unit |= {"zero_presample": 1.0 * (means == 0)} if dummy else {}
         added = [
             Column(name, values[table.unit], by_unit=values) for name, values in by_unit.items()
         ]
@@ -84,6 +85,13 @@ class PresampleMean(PoissonModel):
         return design.with_parts(
             replace(x, regressors=(*x.regressors, *added), present=x.present & ~missing)
         )
+
+    def _means(self, sample: Sample, y: Column) -> Floats:
+        if self._spec.presample is not None:
+            return _given_means(sample, self._spec.presample)
+        table, early = sample.table, _rows_until(sample.table, self._spec.presample_until)
+        table.refuse_needed(y.faults, early & table.units_with(sample.usable)[table.unit])
+        return table.unit_means(np.where(early, y.values, np.nan))
 
 
 def _given_means(sample: Sample, name: str) -> Floats:

@@ -46,6 +46,10 @@ class Sample:
         """The rows that count, whether or not they have their inputs."""
         return ~np.logical_or.reduce([np.zeros_like(self.usable), *self.excluded.values()])
 
+    @property
+    def removed_rows(self) -> Mask:
+        return np.logical_or.reduce([rows for rows, _ in self.removed.values()])
+
     def with_checked_weights(self, name: str, *, by_row: bool) -> "Sample":
         """Without the rows that have no weight. Unless `by_row`, a unit's rows all get its own."""
         assert self.weights is not None
@@ -58,13 +62,13 @@ class Sample:
                 for rows in (self.usable, np.logical_not(outside))
             )
             table.refuse(
-                self.usable & (weights < own),
+                self.usable & (weights > 0) & (weights < own),
                 f"The weight {name}",
                 "changes within a unit",
                 "This model compares a unit's periods, so a unit needs one weight.",
             )
             own = np.where(np.isnan(own), stated, own)
-            weights = np.where(outside | ~np.isnan(weights), own, np.nan)
+            weights = np.where(outside | (weights > 0), own, weights)
         sample = replace(self, weights=weights).without(NO_WEIGHT, np.isnan(weights))
         return sample.without(ZERO_WEIGHT, weights == 0)
 
@@ -139,5 +143,5 @@ def too_few_rows(table: Table, periods_needed: int) -> DataError:
     return DataError(
         f"Too few periods: this model needs a unit with {periods_needed} consecutive values of "
         f"{table.index[1]} and no missing data. The table has {len(table.calendar.steps)} "
-        f"({listing(table.calendar.values, 4)}). Use fewer lags, or check the index."
+        f"({listing(table.calendar.values, 4)}). Use fewer lags, or check the index and subset."
     )

@@ -1,12 +1,12 @@
 """Turn `subset` and `weights` into a sample.
 
-What the fit cannot read is removed before anything is computed, so nothing can depend on it.
+A unit with no row to fit is removed before anything is computed, so nothing can depend on it.
 """
 
 import numpy as np
 import pandas as pd
 
-from pycountpanel._errors import DataError, DataWarning
+from pycountpanel._errors import DataError, DataWarning, suggestion
 from pycountpanel._findings import Notes
 from pycountpanel._types import Floats, Mask
 from pycountpanel.sample._sample import NO_WEIGHT, OUTSIDE, ZERO_WEIGHT, Sample
@@ -15,23 +15,17 @@ from pycountpanel.sample._table import Fault, Table
 from pycountpanel.specs._models import ModelSpec
 
 
-def select_sample(source: Snapshot, spec: ModelSpec, notes: Notes, *, whole_units: bool) -> Sample:
-    """With `whole_units`, a unit that has any row to fit keeps its others for their lags."""
+def select_sample(source: Snapshot, spec: ModelSpec, notes: Notes) -> Sample:
     causes = _causes(source, spec)
-    kept, removed = _removal(source, causes, whole_units) if causes else (None, {})
+    kept, removed = _removal(source, causes) if causes else (None, {})
     table = Table(source, kept)
-    if table.index:
-        # Removing single rows leaves gaps that are no mistake.
-        periods = table.doubtful_periods() if whole_units or kept is None else ()
-        for doubt in (*periods, *table.doubtful_units()):
-            notes.add("doubtful keys", doubt, DataWarning)
+    for doubt in table.doubts() if table.index else ():
+        notes.add("doubtful keys", doubt, DataWarning)
     weights, faults = (None, []) if spec.weights is None else _weights(table, spec.weights)
     sample = Sample(table, np.ones(table.n_rows, dtype=bool), weights, faults, removed=removed)
-    return (
-        sample.without(OUTSIDE, np.nan_to_num(table.numbers(spec.subset)) == 0)
-        if spec.subset
-        else sample
-    )
+    if spec.subset is None:
+        return sample
+    return sample.without(OUTSIDE, np.nan_to_num(table.numbers(spec.subset)) == 0)
 
 
 def _causes(source: Snapshot, spec: ModelSpec) -> dict[str, Mask]:
@@ -39,6 +33,18 @@ def _causes(source: Snapshot, spec: ModelSpec) -> dict[str, Mask]:
     causes = {}
     if spec.subset is not None:
         rows, name = Table(source, flat=True), spec.subset
+        if name not in source.names or any(
+            isinstance(v, str) for v in source.column(name).dropna().head(1)
+        ):
+            hint = (
+                ""
+                if name in source.names or not name.isidentifier()
+                else suggestion(name, source.names)
+            )
+            raise DataError(
+                f"The table has no column {name!r} of True and False. Add the subset's condition "
+                f"as a column, and give its name. {hint}".rstrip()
+            )
         chosen = np.nan_to_num(rows.numbers(name))
         rows.refuse_needed(rows.faults(name), chosen == 0)
         neither = (chosen != 0) & (chosen != 1)
@@ -54,7 +60,7 @@ def _causes(source: Snapshot, spec: ModelSpec) -> dict[str, Mask]:
 
 
 def _removal(
-    source: Snapshot, causes: dict[str, Mask], whole_units: bool
+    source: Snapshot, causes: dict[str, Mask]
 ) -> tuple[Mask | None, dict[str, tuple[Mask, int]]]:
     """The rows to keep; and by cause the others, with their number of whole units."""
     kept = ~np.logical_or.reduce(list(causes.values()))
@@ -64,11 +70,10 @@ def _removal(
     if source.index is not None:
         keyed = np.logical_and.reduce([source.column(key).notna() for key in source.index])
         unit[keyed] = pd.factorize(source.column(source.index[0])[keyed])[0]
-        kept |= ~keyed  # the table leaves these out, under a cause of their own
-    # The last place stands for the rows without a unit.
+    # The last place stands for the rows without keys, which the table leaves out by itself.
     counted = np.zeros(unit.max() + 2, dtype=bool)
     counted[unit[kept]], counted[-1] = True, True
-    if whole_units and source.index is not None:
+    if source.index is not None:
         kept = counted[unit]
     rows, left = {}, ~kept
     for cause, mask in causes.items():

@@ -105,8 +105,8 @@ class Table:
                 f"Each {unit_name} needs one row per {period_name}."
             )
 
-    def doubtful_periods(self) -> Iterator[str]:
-        """Signs of mistyped periods, which would silently cut a unit's series."""
+    def doubts(self) -> Iterator[str]:
+        """Signs of mistyped keys, which would silently cut a unit's series."""
         assert self.index is not None
         if self.n_periods > len(self.calendar.steps):
             before, after = self.calendar.widest_gap()
@@ -124,9 +124,6 @@ class Table:
                 "those short periods. If the data are yearly, with dates that differ by unit, use "
                 "the year as the period."
             )
-
-    def doubtful_units(self) -> Iterator[str]:
-        assert self.index is not None
         if self.unit_labels.dtype.kind not in "biufM":
             seen: dict[str, Any] = {}
             for label in self.unit_labels.tolist():
@@ -172,11 +169,8 @@ class Table:
                 values = self.from_caller(column.to_numpy(dtype=float))
             else:
                 values = self._parsed(name)
-            if (infinite := np.isinf(values)).any():
-                fault = Fault(infinite, name, "is infinite", "Correct it, or make it missing.")
-                self._faults[name] = [*self.faults(name), fault]
-                values = np.where(infinite, np.nan, values)
-            self._numbers[name] = values
+            self._numbers[name], remedy = values, "Correct it, or make it missing."
+            self.forbid(name, Fault(np.isinf(values), name, "is infinite", remedy))
         return self._numbers[name]
 
     def _parsed(self, name: str) -> Floats:
@@ -205,6 +199,12 @@ class Table:
                 f"C({name}) if they are categories."
             )
         return values
+
+    def forbid(self, name: str, fault: Fault) -> None:
+        """From now on these values of a numeric column are faults, for whatever reads them."""
+        if fault.rows.any():
+            self._faults[name] = [*self.faults(name), fault]
+            self._numbers[name] = np.where(fault.rows, np.nan, self.numbers(name))
 
     def faults(self, name: str) -> list[Fault]:
         return self._faults.get(name, [])

@@ -29,7 +29,12 @@ def check_names(option: str, value: Any) -> None:
 
 def _check_column(option: str, value: Any) -> None:
     if value is not None and not isinstance(value, str):
-        raise SpecificationError(f"{option} must be the name of one column, not {value!r}.")
+        given = (
+            f"a {type(value).__name__}. Add it to the table"
+            if hasattr(value, "shape")
+            else repr(value)
+        )
+        raise SpecificationError(f"{option} must be the name of one column, not {given}.")
 
 
 def _number_or_word(text: str) -> float | str:

@@ -10,6 +10,7 @@ from pycountpanel.design._linear_input import LinearInput
 from pycountpanel.design._new_rows import Rows
 from pycountpanel.models._base._moment_model import MomentModel
 from pycountpanel.moments._inputs import Inputs
+from pycountpanel.sample._sample import OUTSIDE
 
 
 class FeedbackModel(MomentModel):
@@ -23,7 +24,10 @@ class FeedbackModel(MomentModel):
 
     def _without_idle_units(self, design: Design, rows: Mask, *, harmless: bool) -> Mask:
         """`rows`, without the units whose outcome is always zero: their residuals are zero too."""
-        table, positive = design.table, design.outcome_in_use > 0
+        table, positive = (
+            design.table,
+            (design.y.values > 0) & ~np.asarray(design.sample.excluded.get(OUTSIDE, False)),
+        )
         for lag in design.lags:
             positive |= design.sample.usable & (lag.values > 0)
         active = table.units_with(positive if design.lags else positive & design.sample.usable)

@@ -20,7 +20,6 @@ from pycountpanel.design._predictions import predictions
 from pycountpanel.design._slopes import Slope, slopes_of
 from pycountpanel.estimators._space import Space
 from pycountpanel.formula._parse import parse_formula, too_many_parts
-from pycountpanel.formula._terms import Formula
 from pycountpanel.interfaces.r_engine._request import ScriptPlan
 from pycountpanel.results._positions import positions
 from pycountpanel.results._record import Description
@@ -93,10 +92,6 @@ class Model(ABC):
     def _reach(self) -> Reach:
         return self._residual.reach
 
-    def _reads_other_rows(self, formula: Formula, names: tuple[str, ...]) -> bool:
-        """Whether a row that is not fitted can still matter, as a lag or an instrument."""
-        return True
-
     @abstractmethod
     def _estimable(self, design: Design) -> Design:
         """With any time effects, and without the columns that this model cannot estimate."""
@@ -163,9 +158,8 @@ class Model(ABC):
         formula = parse_formula(text, source.names, reserved)
         if len(formula.parts) > 1 + traits.has_zero_part:
             raise too_many_parts(text)
-        whole_units = self._reads_other_rows(formula, source.names)
         return read_design(
-            select_sample(source, spec, self._notes, whole_units=whole_units),
+            select_sample(source, spec, self._notes),
             formula,
             traits,
             feedback=getattr(spec, "feedback", 0),

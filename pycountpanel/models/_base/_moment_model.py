@@ -257,7 +257,7 @@ class MomentModel(Model):
         if kind == "instruments" or system.n_moments == len(self._coefficients):
             return assembled.instrument_root
         if kind == "identity":
-            return self._as_written(np.eye(system.n_moments))
+            return np.eye(system.n_moments)
         at_zero, sizes = system.at(np.zeros(len(self._coefficients))), {}
         for number, one in enumerate(self._equations):
             squares = np.square(assembled.residuals_by_row(self._table, at_zero, number))
@@ -404,10 +404,8 @@ class MomentModel(Model):
         return self._design.x.regressors
 
     def _spec_for_r(self, options: FitSpec) -> dict[str, Any]:
-        listed = self._listed or []
-        if options.first_weight == "identity":
-            listed = [replace(one, column=one.column.as_written) for one in listed]
-        spec = spec_for_r(self._design, self._regressors_in_r(), listed) | self._settings_in_r()
+        spec = spec_for_r(self._design, self._regressors_in_r(), self._listed or ())
+        spec |= self._settings_in_r()
         if (clusters := self._clusters(options)) is None:
             return spec
         if clusters.nest_units:

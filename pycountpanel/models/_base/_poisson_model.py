@@ -13,8 +13,6 @@ from pycountpanel.design._design import Design
 from pycountpanel.design._instruments import CONSTANT, Instrument, constant, well_conditioned
 from pycountpanel.design._new_rows import Rows
 from pycountpanel.design._screening import Variation
-from pycountpanel.formula._parse import parse_instruments
-from pycountpanel.formula._terms import Formula, has_lags
 from pycountpanel.inference._covariance import likelihood_covariance
 from pycountpanel.inference._moment_fit import MomentFit
 from pycountpanel.models._base._feedback_model import FeedbackModel
@@ -34,12 +32,6 @@ class PoissonModel(FeedbackModel):
     @classmethod
     def _traits_for(cls, options: Mapping[str, Any]) -> Traits:
         return replace(cls._TRAITS, has_instruments=options.get("instruments") is not None)
-
-    def _reads_other_rows(self, formula: Formula, names: tuple[str, ...]) -> bool:
-        options, parts = self._spec.keywords(), list(formula.parts)
-        if options["instruments"] is not None:
-            parts.append(parse_instruments(options["instruments"], names))
-        return bool(options["feedback"] or options["burn_in"] or has_lags(formula.outcome, parts))
 
     def _estimable(self, design: Design) -> Design:
         x, rows = design.x, design.sample.rows("row")
