@@ -43,6 +43,23 @@ def independent_columns(gram: Floats) -> Mask:
     return keep
 
 
+def independent_given(others: Floats, cross: Floats, gram: Floats) -> tuple[Mask, Floats]:
+    """The columns that add to some others and to each other, and the Gram of what they add."""
+    keep = independent_columns(np.block([[others, cross], [cross.T, gram]]))
+    before, keep = keep[: len(others)], keep[len(others) :]
+    explained = inverse_root(others[np.ix_(before, before)]) @ cross[np.ix_(before, keep)]
+    return keep, gram[np.ix_(keep, keep)] - explained.T @ explained
+
+
+def is_indefinite(matrix: Floats) -> bool:
+    """Whether a finite covariance has a negative eigenvalue that rounding cannot explain."""
+    if not np.isfinite(matrix).all():
+        return False
+    size = np.sqrt(np.abs(matrix.diagonal()))
+    scale = 1.0 / np.where(size > 0, size, 1.0)
+    return bool(lapack.dpotrf(matrix * scale * scale[:, None] + 1e-8 * np.eye(len(size)))[1])
+
+
 def inverse_root(gram: Floats) -> Floats:
     """R with R'R the inverse of `gram`. A singular `gram` gives one row per dimension it has."""
     correlation, scale = _unit_diagonal(gram)

@@ -7,7 +7,7 @@ import numpy as np
 
 from pycountpanel._errors import CollinearityWarning, DataWarning, listing
 from pycountpanel._findings import Notes
-from pycountpanel._linalg import independent_columns
+from pycountpanel._linalg import independent_columns, independent_given
 from pycountpanel._types import Floats, Ints, Mask
 from pycountpanel.design._columns import Column
 from pycountpanel.sample._sample import Reach, Sample
@@ -23,6 +23,8 @@ class Variation:
     rows: Ints
     earlier: Ints | None
     weights: Floats | None
+    # Each row's period, where time effects are taken out without any dummies.
+    period: Ints | None = None
 
     @classmethod
     def of(cls, sample: Sample, reach: Reach, marked: Mask) -> "Variation":
@@ -35,6 +37,25 @@ class Variation:
             same_unit = units[1:] == units[:-1]
             rows, earlier = rows[1:][same_unit], rows[:-1][same_unit]
         return cls(rows, earlier, None if sample.weights is None else sample.weights[rows])
+
+    def period_products(self, columns: Sequence[Floats]) -> tuple[Floats, Floats]:
+        """The mean cross-products that dummies for the periods would have, and with `columns`."""
+        assert self.period is not None and self.earlier is not None
+        now, before, span = (
+            self.period[self.rows],
+            self.period[self.earlier],
+            int(self.period.max()) + 1,
+        )
+        weights = 1.0 if self.weights is None else self.weights / self.weights.mean()
+        links = np.bincount(now * span + before, None if self.weights is None else weights, span**2)
+        links = links.reshape(span, span) + links.reshape(span, span).T
+        cross = np.empty((span, len(columns)))
+        for target, values in zip(cross.T, columns):
+            change = (values[self.rows] - values[self.earlier]) * weights
+            target[:] = np.bincount(now, change, span) - np.bincount(before, change, span)
+        later = np.flatnonzero(links.any(axis=0))[1:]
+        own = (np.diag(links.sum(axis=0)) - links)[np.ix_(later, later)]
+        return own / len(self.rows), cross[later] / len(self.rows)
 
     def gram(self, columns: Sequence[Floats], centre: Floats | None = None) -> Floats:
         """Mean cross-products."""
@@ -72,13 +93,19 @@ def screen(
     flat = np.array(
         [_only_rounding(v, s, variation) for v, s in zip(values, gram.diagonal())], dtype=bool
     )
-    keep = independent_columns(gram * np.outer(~flat, ~flat))
+    if variation.period is None:
+        keep, added = independent_columns(gram * np.outer(~flat, ~flat)), None
+    else:
+        periods, cross = variation.period_products(values)
+        keep, added = independent_given(periods, cross * ~flat, gram * np.outer(~flat, ~flat))
     still = (
         "does not vary in the sample"
         if variation.earlier is None
         else "is absorbed by the unit effect (it does not change within the units that count)"
     )
     collinear = f"is collinear with the other {noun}s"
+    if variation.period is not None:
+        collinear += " and the time effects"
     expected = np.array([_is_reference(column) for column in columns], dtype=bool)
     for dropped, cause in ((flat & ~expected, still), (~keep & ~flat & ~expected, collinear)):
         if dropped.any():
@@ -100,7 +127,9 @@ def screen(
         undo = np.eye(len(columns))
         undo[:, 0] += centre
         gram = undo @ gram @ undo.T
-    return [c for c, kept in zip(columns, keep) if kept], gram[keep][:, keep]
+    return [c for c, kept in zip(columns, keep) if kept], gram[keep][
+        :, keep
+    ] if added is None else added
 
 
 def _only_rounding(values: Floats, square: float, variation: Variation) -> bool:

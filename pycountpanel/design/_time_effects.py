@@ -29,8 +29,6 @@ class TimeEffects:
         """`paired` rows are each compared with the period before, so that one is the base."""
         assert table.index is not None
         periods, label = np.flatnonzero(np.bincount(table.period[rows])), table.calendar.label
-        what = f"Time effects for {len(periods)} periods"
-        check_memory(4.0 * len(periods) * table.n_rows, what, "Use a trend or coarser dummies.")
         own = periods[1:] if has_base and not paired else periods
         return cls(
             {f"{table.index[1]}[{label(period)}]": period for period in own.tolist()},
@@ -44,6 +42,8 @@ class TimeEffects:
         return (period >= own if self.cumulative else period == own).astype(float)
 
     def columns(self, period: Ints) -> tuple[Column, ...]:
+        what = f"Time effects for {len(self.covered)} periods"
+        check_memory(4.0 * len(self.covered) * len(period), what, "Use a trend or coarser dummies.")
         return tuple(Column(name, self.dummy(name, period)) for name in self.periods)
 
     def capped(self, period: Ints) -> Ints:

@@ -16,7 +16,7 @@ from pycountpanel.moments._concentration import concentration
 from pycountpanel.moments._moment_set import MomentSet
 
 _LARGE_SAMPLE = 5000
-# One over a standard error, in units of the linear index.
+# One over a standard error, in units of the linear index; in a large sample, ten times its root.
 _SUSPECT_PRECISION = 1e3
 
 
@@ -36,19 +36,22 @@ def solve(problem: Problem, method: str) -> Estimate:
 
 
 def vetted(problem: Problem, found: Estimate) -> Estimate:
-    found = replace(found, failure=found.failure or _degenerate(found, problem.space))
+    found = replace(found, failure=found.failure or _degenerate(found, problem))
     if problem.veto is None:
         return found
     first = found.first and vetted(problem, found.first)
     return replace(found, failure=found.failure or problem.veto(found.theta), first=first)
 
 
-def _degenerate(found: Estimate, space: Space) -> Failure | None:
+def _degenerate(found: Estimate, problem: Problem) -> Failure | None:
     """Where one unit dominates every moment, fitting that unit alone makes the errors vanish."""
     if found.method == "onestep" or found.moments.n_moments == len(found.theta):
         return None
-    precision = np.abs(found.weight_root @ found.moments.totals()[:, 1:] @ space.basis).max()
-    if precision < _SUSPECT_PRECISION or (found_on := concentration(found.moments)).effective > 2:
+    precision = np.abs(
+        found.weight_root @ found.moments.totals()[:, 1:] @ problem.space.basis
+    ).max()
+    suspect = max(_SUSPECT_PRECISION, 10.0 * problem.moment_set.n_groups**0.5)
+    if precision < suspect or (found_on := concentration(found.moments)).effective > 2:
         return None
     words = "a single unit dominates the moments there, so the standard errors vanish"
     return Failure("degenerate", words) if found_on.dominated else None

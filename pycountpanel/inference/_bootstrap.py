@@ -2,9 +2,10 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -27,6 +28,14 @@ from pycountpanel.inference._moment_fit import MomentFit
 from pycountpanel.moments._moment_set import Contributions, Moments, MomentSet
 
 _BATCH = 25
+
+
+class Solved(NamedTuple):
+    """Coefficients that follow from theta and the data, without a search."""
+
+    names: list[str]
+    # theta, and how often each group counts -> their values; NaN where one does not exist.
+    values: Callable[[Floats, Floats | None], Floats]
 
 
 @dataclass(frozen=True)
@@ -103,7 +112,7 @@ class Bootstrap:
             low, high = theta - critical * self._errors, theta + critical * self._errors
         else:
             tails = [(1 - level) / 2, (1 + level) / 2]
-            low, high = np.quantile(self.draws, tails, axis=0, method="weibull")
+            low, high = np.nanquantile(self.draws, tails, axis=0, method="weibull")
             if kind == "basic":
                 low, high = 2 * theta - high, 2 * theta - low
         return pd.DataFrame({"lower": low, "upper": high}, index=self.params.index)
@@ -122,9 +131,9 @@ def _with_errors(found: Estimate, space: Space) -> tuple[Floats, Floats]:
 
 
 def _resample(
-    problem: Problem, method: str, centre: Floats, seed: int, batch: range
+    problem: Problem, solved: Solved | None, method: str, centre: Floats, seed: int, batch: range
 ) -> list[Floats | str]:
-    """For each resample: theta, its standard errors and J; or why it failed."""
+    """For each resample: theta, its errors, J and any solved coefficients; or why it failed."""
     base, outcomes = problem.moment_set, list[Floats | str]()
     for replication in batch:
         drawn = np.sort(stream(seed, replication).integers(base.n_groups, size=base.n_groups))
@@ -134,14 +143,21 @@ def _resample(
                 "zero outside the hull" if found.failure.kind == "hull" else "no convergence"
             )
         else:
+            counts = np.bincount(drawn, minlength=len(drawn))
+            more = solved.values(found.theta, counts) if solved else np.empty(0)
             outcomes.append(
-                np.concatenate([*_with_errors(found, problem.space), [found.criterion]])
+                np.concatenate([*_with_errors(found, problem.space), [found.criterion], more])
             )
     return outcomes
 
 
 def bootstrap(
-    fit: MomentFit, replications: int, seed: int, n_jobs: int | None, progress: bool | None
+    fit: MomentFit,
+    solved: Solved | None,
+    replications: int,
+    seed: int,
+    n_jobs: int | None,
+    progress: bool | None,
 ) -> Bootstrap:
     original, space = fit.estimate, fit.problem.space
     if original.failure:
@@ -152,7 +168,7 @@ def bootstrap(
         raise SpecificationError(f"There is no bootstrap, because {fit.only_errors}.")
     centre = original.moments.totals()[:, 0] / fit.system.n_groups
     problem = replace(fit.problem, starts=[original.theta])
-    work = partial(_resample, problem, original.method, centre, seed)
+    work = partial(_resample, problem, solved, original.method, centre, seed)
     batches = in_batches(replications, _BATCH)
     ended = run_batches(work, batches, n_jobs=n_jobs, progress=progress, label="Bootstrap")
     outcomes = [one for _, batch in sorted(ended, key=lambda pair: pair[0].start) for one in batch]
@@ -168,11 +184,17 @@ def bootstrap(
         )
     theta, own_errors = _with_errors(original, space)
     size = len(theta)
-    draws, errors, j = rows[:, :size], rows[:, size:-1], rows[:, -1]
+    draws, errors, j, more = np.hsplit(rows, [size, 2 * size, 2 * size + 1])
+    names = list(space.names)
+    if solved:
+        # They have no error of their own in a resample, so their intervals are not studentised.
+        names, theta = names + solved.names, np.append(theta, solved.values(original.theta, None))
+        draws, errors = np.hstack([draws, more]), np.hstack([errors, np.ones(more.shape)])
+        own_errors = np.append(own_errors, np.ones(len(solved.names)))
     has_j = original.method != "onestep" and fit.overidentification > 0
     return Bootstrap(
-        pd.Series(theta, index=list(space.names), name="estimate"),
-        pd.DataFrame(draws, columns=list(space.names)),
+        pd.Series(theta, index=names, name="estimate"),
+        pd.DataFrame(draws, columns=names),
         dict(failures),
         float((1 + (j >= original.criterion).sum()) / (1 + len(j))) if has_j else math.nan,
         own_errors,

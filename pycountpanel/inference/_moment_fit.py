@@ -1,19 +1,23 @@
 """Everything that inference needs to know about one fit of a moment model."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
+from pycountpanel._linalg import is_indefinite
 from pycountpanel._types import Floats
 from pycountpanel.estimators._estimate import Estimate
 from pycountpanel.estimators._gmm import has_few_restrictions, reweighted
 from pycountpanel.estimators._methods import Problem, vetted
-from pycountpanel.inference._covariance import covariance
+from pycountpanel.inference._covariance import Influence, covariance, influence
 from pycountpanel.moments._concentration import Concentration, concentration
+from pycountpanel.moments._forward import ForwardSystem
 from pycountpanel.moments._moment_set import Moments
-from pycountpanel.moments._system import System
+from pycountpanel.moments._unit_system import UnitSystem
 from pycountpanel.sample._clusters import Clusters
 
 
@@ -22,8 +26,12 @@ class MomentFit:
     problem: Problem
     estimate: Estimate
     raw_cov: Floats
-    # Hansen's J as R computed it, when R made the fit.
-    reported_j: float | None = None
+    # All that R answered, when it made the fit.
+    from_r: Mapping[str, Floats] = field(default_factory=dict)
+    # Whether Windmeijer's own formula was indefinite, and so was replaced.
+    replaced_correction: bool = False
+    # Where the covariance was made from it.
+    influence: Influence | None = None
     # The names of the units or clusters in the system's order, and the order that sorts them.
     group_labels: Any = None
     group_order: Any = None
@@ -31,15 +39,30 @@ class MomentFit:
     unit_weights: Floats | None = None
     # Clusters that do not nest the units. Only the estimates' errors allow for them.
     crossing: Clusters | None = None
-    # Makes the residual whose serial correlation is tested, where it is not the main one.
-    serial: Callable[[], System] | None = None
+    # The moments and an order -> what M1 or M2 tests, and its slope, where the model has its own.
+    serial: Callable[[Any, int], tuple[Floats, Floats]] | None = None
     # theta -> each unit's variance beyond Poisson's, and its slope, where the model has a test.
     excess_variance: Callable[[Floats], tuple[Floats, Floats]] | None = None
 
+    @classmethod
+    def of(cls, problem: Problem, found: Estimate, kind: str, *, leverage: bool) -> "MomentFit":
+        """Where Windmeijer's formula is indefinite, the covariance is the influence's own."""
+        if not leverage and not is_indefinite(cov := covariance(found, problem.space.basis, kind)):
+            return cls(problem, found, cov)
+        with np.errstate(all="ignore"):
+            own = influence(found, problem.space.basis, kind, leverage=leverage)
+            return cls(
+                problem, found, own.covariance(), replaced_correction=not leverage, influence=own
+            )
+
     @property
-    def system(self) -> System:
-        assert isinstance(self.problem.moment_set, System)
+    def system(self) -> UnitSystem:
+        assert isinstance(self.problem.moment_set, UnitSystem)
         return self.problem.moment_set
+
+    @property
+    def has_working_model(self) -> bool:
+        return isinstance(self.system, ForwardSystem)
 
     @property
     def theta(self) -> Floats:
@@ -54,7 +77,7 @@ class MomentFit:
         if (first := self.estimate.first) is None:
             return None
         cov = covariance(first, self.problem.space.basis, "robust")
-        return replace(self, estimate=first, raw_cov=cov, reported_j=None)
+        return replace(self, estimate=first, raw_cov=cov, from_r={}, influence=None)
 
     @property
     def cov(self) -> Floats:

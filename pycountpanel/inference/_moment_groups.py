@@ -13,7 +13,7 @@ from pycountpanel.design._instruments import CONSTANT, Instrument
 from pycountpanel.design._listed_instruments import evaluate
 from pycountpanel.formula._parse import parse_instruments
 from pycountpanel.moments._named_sets import FURTHER
-from pycountpanel.moments._system import Label
+from pycountpanel.moments._unit_system import Label
 from pycountpanel.sample._table import Table
 
 

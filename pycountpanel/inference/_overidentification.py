@@ -34,7 +34,7 @@ def overidentification_test(fit: MomentFit, key: str) -> HypothesisTest:
     if fit.overidentification <= 0:
         return not_applicable(key, "the model is exactly identified", 0)
     if tilt is None or key == "j":
-        stat = fit.efficient.criterion if fit.reported_j is None else fit.reported_j
+        stat = float(fit.from_r["j"][0]) if fit.from_r else fit.efficient.criterion
     elif key == "lr":
         stat = tilt.ratio
     else:

@@ -4,13 +4,11 @@ If G c = 0 for some c, then the units' G_i c are moments with mean zero, and the
 minimised over c is the robust statistic of Cragg and Donald (1997).
 """
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from pycountpanel._errors import SpecificationError
-from pycountpanel._linalg import inverse_root
 from pycountpanel._types import Floats
 from pycountpanel.estimators._gel import gel
 from pycountpanel.estimators._gmm import efficient_root
@@ -19,7 +17,7 @@ from pycountpanel.inference._hypothesis import HypothesisTest, chi_squared, unav
 from pycountpanel.inference._moment_fit import MomentFit
 from pycountpanel.inference._rank_scan import LARGEST_SCAN, scan
 from pycountpanel.moments._moment_set import Moments
-from pycountpanel.moments._system import Evaluation, Mixture
+from pycountpanel.moments._unit_system import UnitMoments
 
 _NAME, _NULL = "Underidentification", "the moments do not identify every coefficient"
 
@@ -28,7 +26,7 @@ _NAME, _NULL = "Underidentification", "the moments do not identify every coeffic
 class _Directions:
     """The moments G_i c, for c = directions @ (1, theta)."""
 
-    base: Evaluation
+    base: UnitMoments
     directions: Floats
 
     @property
@@ -40,47 +38,32 @@ class _Directions:
         return self.base.n_moments
 
     def at(self, theta: Floats) -> Moments:
-        matrix = np.zeros((len(self.directions), 1 + len(self.directions)))
-        matrix[:, 1:] = self.directions.T
-        matrix[0, 1:] += self.directions[:, 1:] @ theta
-        return Mixture(self.base, matrix)
+        matrix = self.directions.T.copy()
+        matrix[0] += self.directions[:, 1:] @ theta
+        return self.base.along(matrix)
 
 
 def no_rank_test(reason: str) -> HypothesisTest:
     return unavailable(_NAME, _NULL, reason)
 
 
-def _weakest_directions(fit: MomentFit) -> list[_Directions]:
-    """The weakest direction need not be the least significant one, so the next is tried as well."""
+def weighted_jacobian(fit: MomentFit) -> Floats:
+    """Along the space's basis, in units of the moments' own noise."""
     estimate, basis = fit.efficient, fit.problem.space.basis
-    assert isinstance(estimate.moments, Evaluation)
     root = estimate.weight_root
     if fit.system.n_moments == len(basis):  # such a fit never needed the efficient weight
         efficient = efficient_root(estimate.moments)
         root = efficient if efficient is not None and len(efficient) == len(basis) else root
-    jacobian = root @ estimate.moments.totals()[:, 1:] @ basis
+    return root @ estimate.moments.totals()[:, 1:] @ basis
+
+
+def _weakest_directions(fit: MomentFit) -> list[_Directions]:
+    """The weakest direction need not be the least significant one, so the next is tried as well."""
+    estimate, basis, jacobian = fit.efficient, fit.problem.space.basis, weighted_jacobian(fit)
+    assert isinstance(estimate.moments, UnitMoments)
     weakest_first = basis @ np.linalg.svd(jacobian, full_matrices=False)[2][::-1].T
     leads = range(min(len(basis), 2))
     return [_Directions(estimate.moments, np.roll(weakest_first, -lead, axis=1)) for lead in leads]
-
-
-def strength(fit: MomentFit) -> float:
-    """Like a first-stage F: Hotelling's statistic for G_i c, in the weakest directions c.
-
-    The rank test's own statistic cannot exceed the number of units, and takes a search.
-    """
-    if fit.too_few_groups or fit.obstacle:
-        return math.nan
-    groups, stats = fit.system.n_groups, []
-    for one in _weakest_directions(fit):
-        moments = Mixture(one.base, np.append(0.0, one.directions[:, 0])[None, :])
-        total, omega = np.zeros(one.n_moments), np.zeros((one.n_moments,) * 2)
-        for _, own, g in moments.by_group():
-            total[own] += g.sum(axis=1)
-            omega[own if isinstance(own, slice) else np.ix_(own, own)] += g @ g.T
-        stats.append(float(np.square(inverse_root(omega) @ total).sum()))
-    explained = min(stats) / max(groups - min(stats), 1e-9)
-    return explained * (groups - fit.system.n_moments) / (fit.overidentification + 1)
 
 
 def _minimum_near(start: _Directions) -> float:

@@ -6,17 +6,17 @@ Their covariance is quadratic in c, so one pass over the units gives it for ever
 import numpy as np
 
 from pycountpanel._types import Floats
-from pycountpanel.moments._system import Evaluation, Mixture
+from pycountpanel.moments._unit_system import UnitMoments
 
 # Moments times coefficients. The scan's time and memory grow with the square of that.
 LARGEST_SCAN = 1000
 _STARTS, _ROUNDS = 64, 6
 
 
-def _sums_of_slopes(base: Evaluation, basis: Floats) -> tuple[Floats, Floats]:
+def _sums_of_slopes(base: UnitMoments, basis: Floats) -> tuple[Floats, Floats]:
     """The totals of G_i along each column of `basis`, and their cross-products over the groups."""
     k, q = basis.shape[1], base.n_moments
-    along = [Mixture(base, np.append(0.0, column)[None, :]) for column in basis.T]
+    along = [base.along(column[None]) for column in basis.T]
     totals, products = np.zeros(k * q), np.zeros((k * q, k * q))
     for parts in zip(*(moments.by_group() for moments in along)):
         stacked = np.vstack([part.full(q) for part in parts])
@@ -29,7 +29,7 @@ def _outer(rows: Floats) -> Floats:
     return (rows[:, :, None] * rows[:, None, :]).reshape(len(rows), -1)
 
 
-def scan(base: Evaluation, basis: Floats) -> tuple[float, Floats]:
+def scan(base: UnitMoments, basis: Floats) -> tuple[float, Floats]:
     """The lowest criterion found, and a basis whose first column is the direction that gives it."""
     totals, products = _sums_of_slopes(base, basis)
     k, q = totals.shape

@@ -1,11 +1,14 @@
 """Arellano and Bond's test of serial correlation, extended to nonlinear residuals."""
 
+from functools import partial
+from typing import Any
+
 import numpy as np
 
+from pycountpanel._types import Floats
 from pycountpanel.inference._extra_moment import extra_moment_test
 from pycountpanel.inference._hypothesis import HypothesisTest, unavailable
 from pycountpanel.inference._moment_fit import MomentFit
-from pycountpanel.moments._system import Evaluation
 
 
 def no_serial_test(order: int, reason: str) -> HypothesisTest:
@@ -17,12 +20,19 @@ def _null(order: int) -> str:
 
 
 def serial_correlation_test(fit: MomentFit, order: int) -> HypothesisTest:
-    estimate, system = fit.estimate, fit.system
-    if estimate.failure or fit.only_errors:
+    if fit.estimate.failure or fit.only_errors:
         return no_serial_test(order, fit.only_errors or "the fit did not converge")
-    evaluation = fit.serial().at(estimate.theta) if fit.serial else estimate.moments
-    assert isinstance(evaluation, Evaluation)
-    products, slope = np.zeros(system.n_units), np.zeros(system.n_parameters)
+    products, slope = (fit.serial or partial(_products, fit.unit_weights))(
+        fit.estimate.moments, order
+    )
+    if not products.any():
+        apart = "1 period" if order == 1 else f"{order} periods"
+        return no_serial_test(order, f"the panel is too short: no unit has residuals {apart} apart")
+    return extra_moment_test(f"M{order}", _null(order), fit, products, slope)
+
+
+def _products(weights: Floats | None, evaluation: Any, order: int) -> tuple[Floats, Floats]:
+    products, slope = np.zeros(evaluation.system.n_units), np.zeros(evaluation.system.n_parameters)
     for units, periods in evaluation.by_period():
         by_period = {piece.period: (piece, values) for piece, values in periods}
         for piece, values in periods:
@@ -30,10 +40,7 @@ def serial_correlation_test(fit: MomentFit, order: int) -> HypothesisTest:
                 earlier_piece, earlier = by_period[piece.period - order]
                 lagged = np.zeros(units.stop - units.start)
                 lagged[earlier_piece.units] = earlier[0]
-                lagged *= 1.0 if fit.unit_weights is None else fit.unit_weights[units]
+                lagged *= 1.0 if weights is None else weights[units]
                 products[units][piece.units] += lagged[piece.units] * values[0]
                 slope += values[1:] @ lagged[piece.units]
-    if not products.any():
-        apart = "1 period" if order == 1 else f"{order} periods"
-        return no_serial_test(order, f"the panel is too short: no unit has residuals {apart} apart")
-    return extra_moment_test(f"M{order}", _null(order), fit, products, slope)
+    return products, slope

@@ -17,8 +17,8 @@ from pycountpanel.design._linear_input import LinearInput
 from pycountpanel.design._new_rows import Rows
 from pycountpanel.design._screening import Variation
 from pycountpanel.estimators._space import Space
+from pycountpanel.models._base._equation_model import EquationModel
 from pycountpanel.models._base._model import DIFFERENCED
-from pycountpanel.models._base._moment_model import MomentModel
 from pycountpanel.moments._assembly import Equation
 from pycountpanel.moments._inputs import Inputs
 from pycountpanel.moments._level_residuals import first_difference
@@ -26,7 +26,7 @@ from pycountpanel.specs._models import Keys, SequentialSpec
 from pycountpanel.specs._traits import Traits
 
 
-class ArellanoBond(MomentModel):
+class ArellanoBond(EquationModel):
     """Difference GMM for y_t = x_t'b + alpha + e_t. Lags of y go in the formula.
 
     instruments: the whole list; by default gmm(y, 2:) and each other regressor's first difference.

@@ -23,6 +23,7 @@ from pycountpanel.design._instruments import (
 from pycountpanel.design._linear_input import LinearInput
 from pycountpanel.design._screening import Variation
 from pycountpanel.estimators._space import Space
+from pycountpanel.models._base._equation_model import EquationModel
 from pycountpanel.models._base._feedback_model import FeedbackModel
 from pycountpanel.models._base._model import DIFFERENCED, FORWARD
 from pycountpanel.models._base._starts import rough_slopes
@@ -34,7 +35,7 @@ from pycountpanel.specs._models import CountPanelSpec, Keys
 from pycountpanel.specs._traits import Traits
 
 
-class CountPanel(FeedbackModel):
+class CountPanel(FeedbackModel, EquationModel):
     """E[y_t] = sum_j gamma_j y_{t-j} + phi exp(x_t'b), with a fixed effect phi per unit.
 
     feedback: the number of lags of the outcome.
@@ -224,6 +225,9 @@ class CountPanel(FeedbackModel):
             # Products of raw counts give the criterion several minima along the slopes.
             starts += self._space.around(neutral, betas, 1.0)
         return starts
+
+    def _could_add_time_effects(self) -> bool:
+        return super()._could_add_time_effects() and not self._set.stationary
 
     def _settings_in_r(self) -> dict[str, Any]:
         return {

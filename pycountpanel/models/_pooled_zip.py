@@ -19,7 +19,7 @@ from pycountpanel.models._base._model import EstimatingFunctions
 from pycountpanel.models._base._starts import fit_poisson, poisson_start
 from pycountpanel.models._base._zip_model import ZipModel
 from pycountpanel.moments._likelihoods import ZipLikelihood
-from pycountpanel.results._diagnostics import diagnose, few_groups
+from pycountpanel.results._diagnostics import diagnose, few_groups, singular_covariance
 from pycountpanel.results._positions import Values
 from pycountpanel.results._record import Estimates
 from pycountpanel.results._result import Result
@@ -134,7 +134,7 @@ class PooledZIP(ZipModel):
         estimates = Estimates.of(
             found, self._coefficients, self._space, cov, options, clusters.count
         )
-        notes = diagnose(estimates, None, [few_groups])
+        notes = diagnose(estimates, None, [few_groups, singular_covariance])
         if plain and not found.failure:
             notes.add("no excess zeros", f"{remark}. The zero part cannot be trusted.", DataWarning)
         estimates = replace(estimates, notes=[*self._notes, *notes], loglik=found.loglik)

@@ -12,7 +12,9 @@ from pycountpanel._linalg import independent_columns, inverse_root
 from pycountpanel._size_limits import check_memory, check_moments
 from pycountpanel._types import Floats, Ints, Mask
 from pycountpanel.design._instruments import Instrument
-from pycountpanel.moments._system import Block, Chunk, Evaluation, Label, Piece, Residual, System
+from pycountpanel.moments._system import Block, Chunk, Evaluation, Piece, Residual, System
+from pycountpanel.moments._unit_system import Label, UnitSystem
+from pycountpanel.sample._grids import in_grid_order
 from pycountpanel.sample._table import Table
 
 # Chunks of about this many rows keep a residual's temporary arrays in the processor's cache.
@@ -55,10 +57,7 @@ class Window:
 
     def grid(self, values: Floats) -> Floats:
         """Periods by units, with zero where a row or value is missing."""
-        return self.own_grid(values[self.rows])
-
-    def own_grid(self, own: Floats) -> Floats:
-        """The same, from the values of `rows` alone."""
+        own = values[self.rows]
         missing = np.isnan(own)
         return self._spread(np.where(missing, 0.0, own) if missing.any() else own)
 
@@ -80,8 +79,6 @@ class Window:
 
 
 ResidualBuilder = Callable[[Window, PeriodRows], Residual]
-# A chunk's rows -> each instrument's values on them, and their weights.
-InstrumentSupply = Callable[[slice | Ints], tuple[list[Floats], Floats]]
 
 
 @dataclass(frozen=True)
@@ -96,8 +93,6 @@ class Equation:
     informative: Mask | None = None
     # Whether the other rows' instruments enter the first step's weight, as in Kitazawa (2014).
     weigh_all_rows: bool = True
-    # Where given, it makes the instruments' values, which then need no room for the whole table.
-    supply: InstrumentSupply | None = None
     # The user's weights, by row.
     weights: Floats | None = None
     # The first step's weight takes the residual in this unit.
@@ -111,7 +106,7 @@ class Equation:
 
 @dataclass(frozen=True)
 class Assembled:
-    system: System
+    system: UnitSystem
     # The sum of Z'Z, or of Z'HZ.
     instrument_gram: Floats
     redundant: list[Label]
@@ -151,10 +146,7 @@ def assemble(
     plans = [_plan(eq, spans, labels) for eq, spans in zip(equations, ranges)]
 
     used = table.units_with(np.logical_or.reduce([equation.rows for equation in equations]))
-    units = np.flatnonzero(used)
-    if 2 * table.longest_lag < table.n_periods - 1:
-        # In a sparse panel, units that enter together share their few moments.
-        units = units[np.argsort(table.period[table.unit_starts[units]], kind="stable")]
+    units = in_grid_order(table, used)
     per_chunk = min(
         _CHUNK_ROWS * table.n_units // table.n_rows, _CHUNK_MOMENT_CELLS // max(len(labels), 1)
     )
@@ -190,20 +182,10 @@ def assemble(
             piece.columns = renumbered[piece.columns[own]]
         labels, gram = [labels[j] for j in np.flatnonzero(keep)], gram[np.ix_(keep, keep)]
     n_rows = sum(piece.z.shape[1] for piece in pieces)
-    return Assembled(
-        System(chunks, labels, len(units), n_parameters, n_rows), gram, redundant, units
+    system = System(
+        chunks=chunks, labels=labels, n_units=len(units), n_parameters=n_parameters, n_rows=n_rows
     )
-
-
-def residuals_alone(table: Table, equation: Equation, assembled: Assembled) -> System:
-    """Another residual on the same chunks of units, without instruments."""
-    plan: _Plan = {period: ([], np.empty(0, dtype=np.int64)) for period in range(table.n_periods)}
-    chunks = []
-    for chunk in assembled.system.chunks:
-        window = Window(table, assembled.units[chunk.units])
-        block = _block(0, equation, plan, window, {}, np.empty((0, 0)), differenced=False)
-        chunks.append(Chunk(chunk.units, [block] if block.pieces else []))
-    return replace(assembled.system, chunks=chunks, labels=[])
+    return Assembled(system, gram, redundant, units)
 
 
 def _source_ranges(table: Table, equation: Equation, counts: Ints) -> dict[int, list[range]]:
@@ -307,10 +289,6 @@ def _instrument_grids(
 ) -> tuple[list[Floats], Floats | None]:
     """`known` holds the grids that the chunk's other equations have made."""
     weights = None if equation.weights is None else window.grid(equation.weights)
-    if equation.supply is not None:
-        values, own_weights = equation.supply(window.rows)
-        weights = window.own_grid(own_weights) * (1.0 if weights is None else weights)
-        return [window.own_grid(own) for own in values], weights
     for instrument in equation.instruments:
         if id(instrument.column.values) not in known:
             known[id(instrument.column.values)] = window.grid(instrument.column.values)

@@ -1,4 +1,4 @@
-"""Residuals times instruments: the moment set that every model builds.
+"""Residuals times instruments: the moment set of the papers' models.
 
 Units are cut into chunks, each chunk holds one block per residual, and each block holds one
 small instrument matrix per period.
@@ -7,27 +7,15 @@ small instrument matrix per period.
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from pycountpanel._types import Floats, Ints
 from pycountpanel.moments._moment_set import Contributions
+from pycountpanel.moments._unit_system import KEEP_CELLS, UnitMoments, UnitSystem
 
 # theta -> (1 + parameters) by rows: the residuals, then their derivatives.
 Residual = Callable[[Floats], Floats]
-
-# An evaluation keeps its intermediate arrays only up to this many numbers.
-_KEEP_CELLS = 20_000_000
-
-
-class Label(NamedTuple):
-    residual: str
-    variable: str
-    lag: int
-    # None when the column is summed over periods.
-    period: int | None
 
 
 @dataclass
@@ -73,51 +61,26 @@ class Chunk:
         return np.unique(np.concatenate([np.empty(0, dtype=np.int64), *columns]))
 
 
-@dataclass(frozen=True)
-class System:
+@dataclass(frozen=True, kw_only=True)
+class System(UnitSystem):
     chunks: list[Chunk]
-    labels: list[Label]
-    n_units: int
-    n_parameters: int
-    # Residuals in all, over equations.
-    n_rows: int
-    # Each unit's cluster, numbered from 0.
-    clusters: Ints | None = None
 
     @property
-    def n_moments(self) -> int:
-        return len(self.labels)
-
-    @cached_property
-    def n_groups(self) -> int:
-        return self.n_units if self.clusters is None else int(self.clusters.max()) + 1
+    def pass_cost(self) -> float:
+        pieces = sum(len(block.pieces) for chunk in self.chunks for block in chunk.blocks)
+        return 0.1 + 0.01 * pieces + 4e-6 * self.n_rows * (self.n_parameters + 3)
 
     def at(self, theta: Floats) -> "Evaluation":
         return Evaluation(self, theta)
 
-    def clustered(self, clusters: Ints | None) -> "System":
-        return self if clusters is None else replace(self, clusters=clusters)
 
-    def to_groups(self, by_unit: Floats, units: slice = slice(None)) -> Floats:
-        """Add up the last axis within clusters."""
-        if self.clusters is None:
-            return by_unit
-        clusters = self.clusters[units]
-        count = len(clusters)
-        members = sparse.csr_matrix(
-            (np.ones(count), (clusters, np.arange(count))), shape=(self.n_groups, count)
-        )
-        return (members @ by_unit.T).T
-
-
-class Evaluation:
-    """A system's `Moments`."""
+class Evaluation(UnitMoments):
+    system: System
 
     def __init__(self, system: System, theta: Floats) -> None:
-        self.system, self._theta = system, theta
-        self.n_moments = system.n_moments
+        super().__init__(system)
+        self._theta = theta
         self._residuals: dict[Block, Floats] = {}
-        self._by_group: list[Contributions] | None = None
         self._totals: Floats | None = None
 
     def _evaluate(self, block: Block) -> Floats:
@@ -127,7 +90,7 @@ class Evaluation:
         residuals = self._residuals.get(block)
         if residuals is None:
             residuals = self._evaluate(block)
-            if self.system.n_rows * len(residuals) <= _KEEP_CELLS:
+            if self.system.n_rows * len(residuals) <= KEEP_CELLS:
                 self._residuals[block] = residuals
         return residuals
 
@@ -161,22 +124,13 @@ class Evaluation:
                     _add(own, piece.units, part)
         return self.system.to_groups(out)
 
-    def by_group(self) -> Iterator[Contributions]:
-        system = self.system
-        if self._by_group is None:
-            by_unit = map(self._by_unit, system.chunks)
-            if system.clusters is not None:
-                total = np.zeros((system.n_moments, system.n_groups))
-                for units, own, g in by_unit:
-                    total[own] += system.to_groups(g, units)
-                self._by_group = [Contributions(slice(0, system.n_groups), slice(None), total)]
-            elif system.n_units * system.n_moments <= _KEEP_CELLS:
-                self._by_group = list(by_unit)
-            else:
-                return by_unit
-        return iter(self._by_group)
+    def along(self, directions: Floats) -> "Evaluation":
+        return _Derivatives(self, directions)
 
-    def _by_unit(self, chunk: Chunk) -> Contributions:
+    def by_unit(self) -> Iterator[Contributions]:
+        return map(self._of_chunk, self.system.chunks)
+
+    def _of_chunk(self, chunk: Chunk) -> Contributions:
         system = self.system
         every = len(system.chunks) == 1 or len(chunk.moments) == system.n_moments
         g = np.zeros((system.n_moments if every else len(chunk.moments), chunk.size))
@@ -204,15 +158,13 @@ class Evaluation:
                     yield chunk.units, [(piece, residuals[:, piece.rows]) for piece in block.pieces]
 
 
-class Mixture(Evaluation):
-    """The evaluation whose residuals and derivatives are `matrix` times those of `base`."""
-
-    def __init__(self, base: Evaluation, matrix: Floats) -> None:
-        super().__init__(replace(base.system, n_parameters=len(matrix) - 1), base._theta)
-        self._base, self._matrix = base, matrix
+class _Derivatives(Evaluation):
+    def __init__(self, base: Evaluation, directions: Floats) -> None:
+        super().__init__(replace(base.system, n_parameters=len(directions) - 1), base._theta)
+        self._base, self._directions = base, directions
 
     def _evaluate(self, block: Block) -> Floats:
-        return self._matrix @ self._base.residuals(block)
+        return self._directions @ self._base.residuals(block)[1:]
 
 
 def _add(target: Floats, units: slice | Ints, values: Floats) -> None:

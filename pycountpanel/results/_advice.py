@@ -1,20 +1,25 @@
 """Notes that take more work than the fit should do, and so wait until a summary is asked for."""
 
+from typing import TYPE_CHECKING
+
 from pycountpanel._errors import listing
 from pycountpanel._findings import Note
 from pycountpanel.estimators._search import lower_first_step, lower_tilted
 from pycountpanel.inference._moment_fit import MomentFit
-from pycountpanel.inference._rank import strength
+from pycountpanel.inference._strength import strengths
 from pycountpanel.moments._concentration import concentration
 from pycountpanel.results._record import Estimates, Record, Review
 
+if TYPE_CHECKING:
+    from pycountpanel.models._base._moment_model import MomentModel
+
 _UNITS_PER_MOMENT = 4
-# What a summary may spend on the rank test, and on other minima, in rough milliseconds.
-_BUDGET = 100.0
+# What a summary may spend on the rank test, and on each other check, in rough milliseconds.
+_RANK_BUDGET, _BUDGET = 1000.0, 100.0
 _SEARCH = "Run model.search() to list the minima, and use start= to fit one."
 
 
-def review(record: Record, fit: MomentFit | None) -> Review:
+def review(record: Record, model: "MomentModel", fit: MomentFit | None) -> Review:
     estimates = record.estimates
     if fit is None or not record.traits.has_instruments:
         return Review([])
@@ -22,17 +27,19 @@ def review(record: Record, fit: MomentFit | None) -> Review:
         elsewhere = Note("other starts", f"Another start may converge. {_SEARCH}")
         return Review([elsewhere] if _has_other_minima(estimates, fit) else [])
     # Sizes stand in for a clock, so that a fit's summary is the same on every machine.
-    system = fit.system
-    pieces = sum(len(block.pieces) for chunk in system.chunks for block in chunk.blocks)
-    one_pass = 0.1 + 0.01 * pieces + 4e-6 * system.n_rows * (system.n_parameters + 3)
+    system, one_pass = fit.system, fit.system.pass_cost
     one_weight = 2e-7 * system.n_moments**2 * (system.n_groups + 3 * system.n_moments)
+    most = max(int(_BUDGET / (4 * one_pass + 2 * one_weight)), 1)
     notes = (
-        _weak_instruments(record, strength(fit)),
+        _weak_coefficients(record, model, strengths(fit, _main_positions(estimates), most)),
+        _missing_time_effects(record, model),
         _many_instruments(record),
         _lower_minimum(estimates, fit, min(int(_BUDGET / (20 * one_pass)), 8)),
     )
     steps = 20 + 8 * system.n_parameters
-    return Review([note for note in notes if note], steps * (4 * one_pass + one_weight) < _BUDGET)
+    return Review(
+        [note for note in notes if note], steps * (4 * one_pass + one_weight) < _RANK_BUDGET
+    )
 
 
 def review_of_version_one(record: Record) -> Review:
@@ -46,16 +53,50 @@ def review_of_version_one(record: Record) -> Review:
     return Review([note for note in notes if note])
 
 
+def _main_positions(estimates: Estimates) -> list[int]:
+    others = ("intercept", "time", "dispersion")
+    return [j for j, c in enumerate(estimates.coefficients) if c.kind not in others] or [0]
+
+
+def _weak_coefficients(
+    record: Record, model: "MomentModel", found: dict[int, float]
+) -> Note | None:
+    names, limit = record.estimates.names, record.traits.weak_below
+    if not (
+        weak := {
+            names[j]: found[j] for j in sorted(found, key=found.__getitem__) if found[j] < limit
+        }
+    ):
+        return None
+    which = listing(f"{name} ({value:.2g})" for name, value in weak.items())
+    text = (
+        f"The instruments look weak for {which}. In brackets is the strength given the other "
+        f"coefficients, a kind of first-stage F; below {limit:.0f} the data can barely tell a "
+        "coefficient. Its estimate may be far off, and its interval too narrow. Run "
+        f"robust_conf_set({next(iter(weak))!r})."
+    )
+    return Note("weak instruments", text + model._help_for_weak(list(weak)))
+
+
+def _missing_time_effects(record: Record, model: "MomentModel") -> Note | None:
+    if not model._could_add_time_effects() or not record.test("j").pvalue < 0.05:
+        return None
+    text = (
+        "Hansen's J rejects, and the model has no time effects. Shocks that all units share are "
+        "the commonest cause: try time_effects=True."
+    )
+    return Note("no time effects", text)
+
+
 def _weak_instruments(record: Record, value: float) -> Note | None:
     estimates, limit = record.estimates, record.traits.weak_below
     if not value < limit:
         return None
-    others = ("intercept", "time", "dispersion")
-    slopes = [c.name for c in estimates.coefficients if c.kind not in others] or estimates.names
+    last = estimates.names[_main_positions(estimates)[-1]]
     text = (
         f"The instruments look weak: their strength, a kind of first-stage F, is {value:.2g}, "
         f"below {limit:.0f}. Estimates may be biased, and the intervals above too narrow. Run "
-        f"robust_conf_set({slopes[-1]!r})."
+        f"robust_conf_set({last!r})."
     )
     return Note("weak instruments", text + record.traits.better_model)
 
@@ -74,7 +115,7 @@ def _many_instruments(record: Record) -> Note | None:
 
 
 def _has_other_minima(estimates: Estimates, fit: MomentFit) -> bool:
-    exact = fit.system.n_moments == len(estimates.theta)
+    exact = fit.system.n_moments == len(fit.theta)
     return not (exact or fit.problem.space.linear or estimates.options.start is not None)
 
 
@@ -82,7 +123,7 @@ def _lower_minimum(estimates: Estimates, fit: MomentFit, searches: int) -> Note 
     problem, known = fit.problem, fit.estimate.first or fit.estimate
     if not _has_other_minima(estimates, fit) or known.failure or not searches:
         return None
-    kinds, what = [c.kind for c in estimates.coefficients], "The first step"
+    kinds, what = [c.kind for c in estimates.coefficients[: len(fit.theta)]], "The first step"
     found = lower_first_step(problem, known, kinds, searches)
     if fit.estimate.tilt and (tilted := lower_tilted(problem, fit.estimate, kinds, searches // 2)):
         found, known, what = tilted, fit.estimate, "The criterion"

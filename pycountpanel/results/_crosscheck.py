@@ -61,7 +61,7 @@ def side_by_side(python: Record, r: Record) -> Crosscheck:
     errors = table["python"]["std_error"]
     for kind in ("estimate", "std_error"):
         table.loc[kind, "tolerance"] = np.fmin(table["tolerance"][kind], 1e-3 * errors).to_numpy()
-    # Two-way clusters can give a negative variance, and so no error in either language.
+    # A coefficient may have no error in either language.
     table = table.dropna(subset=["python", "r"], how="all")
     table["agrees"] = table["difference"] <= table["tolerance"]
     return Crosscheck(table, not (python.estimates.failure or r.estimates.failure))

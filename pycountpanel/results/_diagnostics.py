@@ -32,8 +32,8 @@ def diagnose(estimates: Estimates, fit: Any, checks: Sequence[FitCheck]) -> Note
         warn(f"The fit did not converge: {estimates.failure}.", ConvergenceWarning)
         checks = [check for check in checks if check in _EVEN_AFTER_FAILURE]
     notes = Notes()
-    for check in checks:
-        if note := check(estimates, fit):
+    for note in (*estimates.notes, *(check(estimates, fit) for check in checks)):
+        if note:
             notes.add(note.kind, note.text, note.warning)
     return notes
 
@@ -76,6 +76,17 @@ def singular_covariance(estimates: Estimates, _: Any) -> Note | None:
         return None
     text = "The covariance is singular: some standard errors are missing."
     return Note("singular covariance", text, DataWarning)
+
+
+def replaced_correction(_: Estimates, fit: MomentFit) -> Note | None:
+    if not fit.replaced_correction:
+        return None
+    text = (
+        "Windmeijer's formula gave a covariance that is not positive definite, so the errors use "
+        "an equivalent form of it that cannot do that. The two steps differ much, which is a sign "
+        "of weak instruments."
+    )
+    return Note("indefinite covariance", text)
 
 
 def explosive_feedback(estimates: Estimates, _: Any) -> Note | None:
@@ -143,7 +154,7 @@ def dominance(remedy: str, estimates: Estimates, fit: MomentFit) -> Note | None:
 def lone_groups(estimates: Estimates, fit: MomentFit) -> Note | None:
     """The scores of a dummy that marks one cluster add up to zero, and so show no variance."""
     if (
-        fit.system.n_moments > len(estimates.theta)
+        fit.system.n_moments > len(fit.theta)
         or estimates.options.uses_information
         or fit.only_errors
     ):
@@ -172,9 +183,9 @@ def negative_feedback(estimates: Estimates, fit: MomentFit) -> Note | None:
 def far_from_two_steps(estimates: Estimates, fit: MomentFit) -> Note | None:
     if (other := fit.estimate.two_step) is None:
         return None
-    other = fit.problem.space.to_public(other)
+    other, own = fit.problem.space.to_public(other), slice(len(other))
     with np.errstate(all="ignore"):
-        gaps = np.nan_to_num(np.abs(estimates.theta - other) / np.sqrt(estimates.cov.diagonal()))
+        gaps = np.nan_to_num(np.abs(estimates.theta[own] - other) / estimates.errors[own])
     if gaps[j := int(np.argmax(gaps))] < 3:
         return None
     text = (
@@ -201,6 +212,7 @@ MOMENT_CHECKS: tuple[FitCheck, ...] = (
     *_EVEN_AFTER_FAILURE,
     dependent_moments,
     singular_covariance,
+    replaced_correction,
     explosive_feedback,
     dispersion_at_bound,
     negative_dispersion,

@@ -8,6 +8,7 @@ from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from pycountpanel.design._slopes import Slope
@@ -52,7 +53,7 @@ class LazyRecord(Record):
 
     @cached_property
     def review(self) -> Review:
-        return review(self, self._fit)
+        return review(self, self._model, self._fit)
 
     @cached_property
     def likelihood(self) -> tuple[float, int] | None:
@@ -70,8 +71,11 @@ class LazyRecord(Record):
             return None
         restating, order = self._model._restating_matrix(), self._fit.group_order
         multipliers = tilt.multipliers if restating is None else tilt.multipliers @ restating
+        # A moment that only gives a coefficient of its own restricts nothing.
+        names = self._model.moment_names
+        multipliers = np.append(multipliers, np.zeros(len(names) - len(multipliers)))
         return (
-            pd.Series(multipliers, self._model.moment_names, name="multiplier"),
+            pd.Series(multipliers, names, name="multiplier"),
             pd.Series(tilt.probabilities[order], self._fit.group_labels[order], name="probability"),
         )
 

@@ -9,12 +9,14 @@ import numpy as np
 import pandas as pd
 
 from pycountpanel._findings import Failure, Note
+from pycountpanel._linalg import is_indefinite
 from pycountpanel._types import Floats
 from pycountpanel.design._coefficients import Coefficient
 from pycountpanel.design._slopes import Slope
 from pycountpanel.estimators._estimate import Estimate
 from pycountpanel.estimators._ml import LikelihoodEstimate
 from pycountpanel.estimators._space import Space
+from pycountpanel.inference._covariance import nearest_definite
 from pycountpanel.inference._hypothesis import HypothesisTest
 from pycountpanel.specs._fit import FitSpec
 from pycountpanel.specs._traits import Traits
@@ -47,6 +49,14 @@ class Estimates:
         n_groups: int,
     ) -> "Estimates":
         cov = cov * math.nan if found.failure else cov
+        notes = []
+        if is_indefinite(cov):
+            text = (
+                "The two-way clustered covariance was not positive semi-definite, as is common "
+                "where one way has few clusters, so its negative eigenvalues were set to zero. "
+                "Joint tests, and any error whose variance was negative, are unreliable."
+            )
+            cov, notes = nearest_definite(cov), [Note("indefinite covariance", text)]
         if options.small_sample:
             cov = cov * n_groups / max(n_groups - 1, 1)
         search = found.iterations, found.gradient_norm, found.failure
@@ -61,6 +71,7 @@ class Estimates:
             options,
             *search,
             n_groups,
+            notes,
             restated=restated,
         )
 

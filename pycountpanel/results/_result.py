@@ -2,9 +2,9 @@
 
 import math
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
 
@@ -101,6 +101,14 @@ class Result(MaketablesMembers, RobustMembers):
     @property
     def _moment_model(self) -> "MomentModel":
         return cast("MomentModel", self._moment_fit and self._model)
+
+    @cached_property
+    def _whole_fit(self) -> MomentFit:
+        return self._moment_model._whole_fit(self._moment_fit)
+
+    def _fit_for(self, positions: Iterable[int]) -> MomentFit:
+        fit = self._moment_fit
+        return fit if max(positions) < len(fit.theta) else self._whole_fit
 
     def __repr__(self) -> str:
         state = "" if self.converged else " (not converged)"
@@ -318,7 +326,14 @@ class Result(MaketablesMembers, RobustMembers):
         """Refit on resamples of the units (or clusters), with recentred moments."""
         check_count("replications", replications, 2)
         check_count("seed", seed)
-        return bootstrap(self._moment_fit, replications, seed, n_jobs, progress)
+        return bootstrap(
+            self._moment_fit,
+            self._moment_model._solved(self._moment_fit),
+            replications,
+            seed,
+            n_jobs,
+            progress,
+        )
 
     def predict(self, data: Any = None, kind: str = "response") -> pd.Series:
         """The expected outcome one step ahead, given the observed lags; NaN where one is missing.
@@ -430,7 +445,7 @@ class Result(MaketablesMembers, RobustMembers):
         """Write the columns used and `replicate.R`, which repeats this fit in R and checks it."""
         if not self.converged:
             raise CountPanelError("A fit that did not converge has no numbers to replicate.")
-        plan = self._with_data()[0]._replication(self._estimates.options, self._estimates.n_groups)
+        plan = self._with_data()[0]._replication(self._estimates)
         return write_script(folder, plan, saved_for_r(self._record))
 
     @property

@@ -1,7 +1,7 @@
 """The members of a result that hold up under weak instruments."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -30,8 +30,8 @@ _SECONDS_BEFORE_PROGRESS = 3.0
 class RobustMembers:
     _estimates: Estimates
 
-    @property
-    def _moment_fit(self) -> MomentFit:
+    def _fit_for(self, positions: Iterable[int]) -> MomentFit:
+        """The fit whose moments take these coefficients."""
         raise NotImplementedError
 
     def _position(self, name: str) -> int:
@@ -62,9 +62,10 @@ class RobustMembers:
 
     def _inversion(self, position: int, method: str, bounds: NamedBounds) -> Inversion:
         check_choice("method", method, METHODS)
-        fit, kind = self._moment_fit, self._estimates.coefficients[position].kind
+        limits, kind = self._bounds(bounds), self._estimates.coefficients[position].kind
+        fit = self._fit_for([position, *limits])
         linear = fit.problem.space.linear or kind in ("feedback", "dispersion")
-        return Inversion(fit, position, method, in_exponent=not linear, bounds=self._bounds(bounds))
+        return Inversion(fit, position, method, in_exponent=not linear, bounds=limits)
 
     def _robust_test(
         self, theta: Values, method: str | None, bounds: NamedBounds
@@ -74,10 +75,8 @@ class RobustMembers:
         if len(given) == 1 and method in ("k", "s"):
             ((position, value),) = given.items()
             return self._inversion(position, method, bounds).test(value)
-        profile, values = (
-            Profile(self._moment_fit, list(given), self._bounds(bounds)),
-            np.array([*given.values()]),
-        )
+        limits, values = self._bounds(bounds), np.array([*given.values()])
+        profile = Profile(self._fit_for([*given, *limits]), list(given), limits)
         if method == "el":
             return profile.likelihood_ratio(values)
         tests = profile.tests(values)
@@ -128,7 +127,7 @@ class RobustMembers:
             inversion.on_step = counter.update
             found = inversion.intervals(level)
         inversion.on_step = int
-        if (j := overidentification_test(self._moment_fit, "j")).pvalue < 1 - level:
+        if (j := overidentification_test(self._fit_for([0]), "j")).pvalue < 1 - level:
             warn(
                 f"Hansen's J rejects the model (p = {j.pvalue:.2g}), and a confidence set assumes "
                 "that the model is true. A short or empty set is then no sign of precision.",

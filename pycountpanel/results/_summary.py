@@ -10,6 +10,7 @@ import pandas as pd
 from pycountpanel.inference._covariance import describe
 from pycountpanel.inference._hypothesis import outcome_text
 from pycountpanel.results._record import Record
+from pycountpanel.results._storage import version_of
 from pycountpanel.specs._fit import METHOD_NAMES
 from pycountpanel.specs._models import as_names
 
@@ -146,7 +147,10 @@ def _facts(record: Record) -> list[tuple[str, str]]:
         **{f"  {name}": text for name, text in about.instruments.items()},
         "Effective units": "" if units is None else f"{units:,.1f} behind the median moment",
         "Std. errors": describe(
-            "onestep" if exact else estimates.options.method, estimates.options.vcov, group
+            "onestep" if exact else estimates.options.method,
+            estimates.options.vcov,
+            group,
+            leverage=record.traits.adjusts_for_leverage and version_of(record) > 2,
         ),
         "Log-likelihood": _likelihood(record),
         "Convergence": convergence_text(record),

@@ -101,6 +101,9 @@ class Sample:
     def unit_totals(self, values: Floats | float, rows: Mask | None = None) -> Floats:
         return self.table.unit_sums(self.weighted(values, rows))
 
+    def period_totals(self, values: Floats | float, rows: Mask | None = None) -> Floats:
+        return np.bincount(self.table.period, self.weighted(values, rows), self.table.n_periods)
+
     def mean(self, values: Floats, rows: Mask | None = None) -> float:
         rows = self.usable if rows is None else rows
         if self.weights is None:

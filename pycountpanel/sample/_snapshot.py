@@ -3,6 +3,7 @@
 from collections.abc import Hashable, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from pycountpanel._errors import DataError, SpecificationError, suggestion
@@ -25,7 +26,8 @@ class Snapshot:
         self.names = tuple(name for name in frame.columns if isinstance(name, str))
         self._is_own = frame.size <= _MOST_CELLS or not _COPIES_ON_WRITE
         self._frame = frame.copy() if self._is_own else frame
-        self._columns: dict[str, pd.Series] = {}
+        # Each column that was read, and its type.
+        self._columns: dict[str, tuple[pd.Series, Any]] = {}
 
     def column(self, name: str) -> pd.Series:
         if not isinstance(name, Hashable) or name not in self._frame.columns:
@@ -39,8 +41,15 @@ class Snapshot:
                 raise DataError(
                     f"The table has {column.shape[1]} columns named {name!r}. Rename one."
                 )
-            self._columns[name] = column if self._is_own else column.copy()
-        return self._columns[name]
+            self._columns[name] = column if self._is_own else _compact_copy(column), column.dtype
+        column, kind = self._columns[name]
+        return column if column.dtype == kind else column.astype(kind)
+
+
+def _compact_copy(column: pd.Series) -> pd.Series:
+    if column.dtype != np.int64:
+        return column.copy()
+    return column.astype(np.min_scalar_type(-max(int(column.max()), -int(column.min())) - 1)).copy()
 
 
 def as_frame(data: Any) -> pd.DataFrame:

@@ -65,7 +65,7 @@ Instruments = Annotated[
 ]
 Constant = Annotated[bool, switch("a constant per period as an instrument; on unless refused")]
 Collapse = Annotated[bool, switch("one instrument per lag, not per period and lag")]
-TimeEffects = Annotated[bool, switch("estimate period effects")]
+Timed = Annotated[bool, switch("estimate period effects")]
 BurnIn = Annotated[int, count("each unit's first periods supply only lags and instruments", "N")]
 
 
@@ -85,7 +85,7 @@ class SequentialSpec(ModelSpec):
     instruments: Instruments
     constant: Constant
     collapse: Collapse
-    time_effects: TimeEffects
+    time_effects: Timed
 
 
 @dataclass(frozen=True)
@@ -118,14 +118,14 @@ class DynamicPoissonSpec(ModelSpec):
     extra_instruments: Annotated[
         Names, Option("outside instruments, for dynamic-poisson", "TERMS", str, check_names)
     ]
-    time_effects: TimeEffects
+    time_effects: Timed
 
 
 @dataclass(frozen=True)
 class WithinPoissonSpec(ModelSpec):
     feedback: Feedback
     instruments: Instruments
-    time_effects: TimeEffects
+    time_effects: Timed
     burn_in: BurnIn
 
 
@@ -142,7 +142,7 @@ class PresampleMeanSpec(ModelSpec):
     presample: Annotated[str | None, Option("the pre-sample means, for presample-mean", "COLUMN")]
     presample_until: Annotated[Any, Option("or the last pre-sample period", "PERIOD")]
     zero_presample: Annotated[str, choice("dummy or drop", ("dummy", "drop"), "RULE")]
-    time_effects: TimeEffects
+    time_effects: Timed
 
     def __post_init__(self) -> None:
         super().__post_init__()

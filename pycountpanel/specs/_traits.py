@@ -18,6 +18,8 @@ class Traits:
     has_instruments: bool = True
     # The first-stage F rule of thumb (Staiger and Stock 1997).
     weak_below: float = 10.0
+    # Whether the corrected covariance is a sum of squares, with each group's leverage allowed for.
+    adjusts_for_leverage: bool = False
     # What tests a Poisson variance: how a pair's total splits, or the moments that assume it.
     equidispersion: Literal["split", "moments"] | None = None
     # Advice for the notes.

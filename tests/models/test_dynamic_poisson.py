@@ -1,5 +1,3 @@
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,7 +6,8 @@ from hypothesis import strategies as st
 
 import pycountpanel as cp
 from pycountpanel.cli import main
-from pycountpanel.models._dynamic_poisson._working_model import Outlook
+from pycountpanel.models._dynamic_poisson import _assembly
+from pycountpanel.models._dynamic_poisson._working_model import WorkingVariance
 from tests.helpers import (
     BETA,
     GAMMAS,
@@ -72,26 +71,18 @@ def test_time_effects_and_offsets_are_recovered():
     assert_recovers(fit, [0.4, 0.6, *np.subtract(effects[2:], effects[1])])
 
 
-def weighted_instruments(model, pilot_of):
-    """Rows by instruments, made with the constants of `pilot_of`."""
-    own, fixed = (m._equations[0].supply for m in (model, pilot_of))
+def weighted_instruments(model):
+    """Periods by units by instruments, with the rows' own weights last."""
+    (slab,) = model._forward.system.slabs
+    return np.dstack([*slab.z, slab.weight]), slab.periods.start
 
-    def with_own_values(driver, other):
-        return other and replace(other, values=driver.values)
 
-    pilot = fixed.model.pilot
-    drivers = tuple(map(with_own_values, own.model.pilot.drivers, pilot.drivers))
-    working = replace(own.model, pilot=replace(pilot, drivers=drivers))
-    entries = [
-        replace(b, driver=with_own_values(a.driver, b.driver))
-        for a, b in zip(own.entries, fixed.entries)
-    ]
-    with np.errstate(all="ignore"):
-        seen = working.view(slice(None)).forecast()
-        weight = pilot.weight(seen.linear, seen.quadratic, seen.first)
-    outlook = Outlook(seen.effect, seen.now, weight)
-    values, weight = replace(own, model=working, outlook=outlook, entries=entries)(slice(None))
-    return np.column_stack([*values, weight])
+def with_the_constants_of(model, monkeypatch, variances):
+    """Make later models take from the whole sample what this one took."""
+    centres = {column.name: centre for column, centre in model._forward.centres.items()}
+    monkeypatch.setattr(_assembly, "centre_of", lambda column, *_, **__: centres[column.name])
+    monkeypatch.setattr(_assembly, "fit_pilot", lambda *_: model._forward.pilot)
+    monkeypatch.setattr(_assembly, "fit_variance", lambda *_: variances)
 
 
 @quiet
@@ -99,19 +90,21 @@ def weighted_instruments(model, pilot_of):
     period=st.integers(2, 6), order=st.integers(0, 2), timed=st.booleans(), seed=st.integers(0, 99)
 )
 def test_instruments_ignore_what_is_unknown(data, period, order, timed, seed):
-    formula = "y ~ x + e + w + lag(e):w + lag(log1p(y)) + offset(log(size))"
+    formula = "y ~ x + lag(x, 2) + e + w + lag(e):w + lag(log1p(y)) + offset(log(size))"
     options = {"feedback": order, "time_effects": timed, "extra_instruments": "z", **ROLES}
     rng, now, later = np.random.default_rng(seed), data.period >= period, data.period > period
     changed = data.copy()
     changed["y"] += now * (data.y > 0) * rng.integers(1, 9, len(data))
     for name, unknown in (("e", now), ("x", later), ("z", later), ("size", later)):
         changed[name] += unknown * rng.random(len(data))
-    model = dynamic(data, formula, **options)
-    before = weighted_instruments(model, model)
-    after = weighted_instruments(dynamic(changed, formula, **options), model)
-    rows = model._rows
-    np.testing.assert_array_equal(before[rows & ~later], after[rows & ~later])
-    assert period == 6 or not np.allclose(before[rows & later], after[rows & later])
+    with pytest.MonkeyPatch.context() as patch:
+        with_the_constants_of(dynamic(data, formula, **options), patch, WorkingVariance(1, 0.1, 2))
+        (before, first), (after, _) = (
+            weighted_instruments(dynamic(d, formula, **options)) for d in (data, changed)
+        )
+    known = max(period - first, 0)  # the table's periods start at 1
+    np.testing.assert_array_equal(before[:known], after[:known])
+    assert period == 6 or not np.allclose(before[known:], after[known:])
 
 
 def with_idle_units(table):
@@ -149,7 +142,8 @@ def test_the_residual_and_its_derivatives_by_hand(data):
     r = ((data.y - gamma * lag) / np.exp(beta * data.x + delta * data.w)).dropna()
     later = r[::-1].groupby(data.unit).transform(lambda v: v.shift().expanding().mean())
     ratio = ((r - later) / fit.moment_resid).dropna()
-    assert len(ratio) > 0.9 * fit.nobs and np.ptp(ratio) < 1e-9  # only the origin of x differs
+    spread = ratio.groupby(data.unit).agg(np.ptp)
+    assert len(ratio) > 0.9 * fit.nobs and spread.max() < 1e-9  # each unit has a scale of its own
     steps = 1e-6 * np.eye(3)
     numerical = [
         (model.moments(fit.params + h) - model.moments(fit.params - h)).mean(0) for h in steps
@@ -233,14 +227,20 @@ def test_a_long_panel_of_few_units():
 
 
 @quiet
-def test_chunks_change_nothing(data, monkeypatch):
+@pytest.mark.parametrize("timed", [False, True])
+def test_chunks_and_single_precision_change_nothing(data, monkeypatch, timed):
     table = pd.concat([data.assign(unit=data.unit + 1000 * j) for j in range(4)])
-    whole = dynamic(table, "y ~ x + e + w", **ROLES).fit()
-    monkeypatch.setattr("pycountpanel.moments._assembly._CHUNK_ROWS", 1)
-    monkeypatch.setattr("pycountpanel.models._dynamic_poisson._working_model._ROWS_AT_ONCE", 100)
-    cut = dynamic(table, "y ~ x + e + w", **ROLES).fit()
+    whole = dynamic(table, "y ~ x + e + w", time_effects=timed, **ROLES).fit()
+    monkeypatch.setattr("pycountpanel.sample._grids._CELLS", 1)
+    monkeypatch.setattr("pycountpanel.moments._forward.KEEP_CELLS", 1)
+    cut = dynamic(table, "y ~ x + e + w", time_effects=timed, **ROLES).fit()
     assert_same(whole, cut)
     assert cut.ar_test(2).stat == pytest.approx(whole.ar_test(2).stat)
+    assert cut.rank_test().stat == pytest.approx(whole.rank_test().stat, rel=1e-4)
+    monkeypatch.setattr(_assembly, "_SINGLE_ABOVE", 1)
+    single = dynamic(table, "y ~ x + e + w", time_effects=timed, **ROLES).fit()
+    assert 0 < ((single.params - whole.params) / whole.std_errors).abs().max() < 1e-4
+    np.testing.assert_allclose(single.std_errors, whole.std_errors, rtol=1e-4)
 
 
 def test_the_command_line(data, tmp_path, capsys):
@@ -260,9 +260,21 @@ def test_the_command_line(data, tmp_path, capsys):
         (250, {"feedback": 0}, {"cluster": "town"}),
         (250, {"feedback": 2}, {"method": "onestep", "first_weight": "identity"}),
         (90, {}, {}),
+        (
+            250,
+            {"time_effects": True, "weights": "times"},
+            {"method": "iterated", "cluster": "town"},
+        ),
+        (
+            250,
+            {"time_effects": True, "feedback": 0},
+            {"method": "onestep", "cluster": ["town", "trade"]},
+        ),
     ],
 )
 def test_r_builds_the_same_model(data, units, options, fitting):
-    table = data[data.unit <= units].assign(town=data.unit // 2)
-    model = dynamic(table, "y ~ x + e + w + offset(log(size))", **ROLES, **options)
+    table = data[data.unit <= units].assign(
+        town=data.unit // 2, trade=data.unit % 31, times=1 + data.unit % 3
+    )
+    model = dynamic(table, "y ~ lag(x, 0:1) + e + w + offset(log(size))", **ROLES, **options)
     assert model.fit(**fitting).crosscheck().agrees

@@ -242,8 +242,6 @@ def test_a_value_is_refused_only_where_a_fitted_row_needs_it(case):
 @every_model
 @seeded
 def test_whole_number_weights_equal_repeated_units(case, seed):
-    if case[0] == "DynamicPoisson":
-        pytest.skip("its pilot does not take weights")
     data = DATA.assign(times=np.random.default_rng(seed).choice([0, 1, 1, 2, 3], 600)[DATA.unit])
     data = data.assign(original=data.unit).reset_index(drop=True)
     copies = [

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import pycountpanel as cp
-from pycountpanel.moments import _assembly, _system
+from pycountpanel.moments import _assembly, _system, _unit_system
 from pycountpanel.moments._named_sets import SETS
 from tests.helpers import INDEX, assert_same, qd, quiet, rich_panel
 
@@ -76,7 +76,8 @@ def test_chunks_and_caches_change_nothing(monkeypatch, moments, method):
 
     whole = fits()
     monkeypatch.setattr(_assembly, "_CHUNK_ROWS", 1)
-    monkeypatch.setattr(_system, "_KEEP_CELLS", 0)
+    for module in (_system, _unit_system):
+        monkeypatch.setattr(module, "KEEP_CELLS", 0)
     for one, chunked in zip(whole, fits()):
         assert len(chunked._fit.system.chunks) > 3
         assert_same(one, chunked)

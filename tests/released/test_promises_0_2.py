@@ -11,6 +11,8 @@ from tests.released import recording_0_2 as recording
 from tests.released.test_promises import assert_still_valid
 
 pytestmark = quiet
+# Their estimator was corrected; see the page on upgrading.
+CORRECTED = ("dynamic", "dynamic-timed")
 
 
 def recorded(name):
@@ -27,6 +29,15 @@ def test_every_model_and_method_keeps_its_numbers(name):
     for options, then in zip(recording.fit_options(name), recorded("answers")[name], strict=True):
         now = recording.answers(model.fit(**options))
         numbers = [np.array(one.pop("numbers", []), dtype=float) for one in (now, then)]
+        if name in CORRECTED:
+            assert (now["names"], now["dropped"]) == (then["names"], then["dropped"])
+            continue
+        if "indefinite covariance" in now["kinds"]:  # some errors were NaN, and are now numbers
+            for one in (now, then):
+                one["kinds"] = [kind for kind in one["kinds"] if not kind.endswith(" covariance")]
+            numbers[0][np.isnan(numbers[1])] = np.nan
+            # The elasticities' errors come last, and rested on the indefinite matrix.
+            numbers = [one[: -len(model.fit(**options).elasticities())] for one in numbers]
         assert now == then, options
         if name == "separated":  # it had no likelihood, and no predictions for always-zero units
             numbers = [one[: 2 * len(now["names"]) + 6] for one in numbers]
@@ -38,5 +49,7 @@ def test_a_saved_result_opens_whole_and_verifies(name):
     path = recording.FOLDER / f"{name}-v2.json"
     assert json.loads(cp.load(path).to_json()) == recorded(f"{name}-v2")
     assert "Formula" in cp.load(path).summary()
-    check = cp.load(path, recording.panel()).verification
-    assert check.agrees, check.differences
+    opened = cp.load(path, recording.panel())
+    assert opened.params.to_dict() == recorded(f"{name}-v2")["params"]
+    assert opened.verification.agrees != (name in CORRECTED), opened.verification.differences
+    assert opened.predict().notna().any()

@@ -40,12 +40,14 @@ def changed(document, path, value):
     return out
 
 
+@quiet
 @pytest.mark.parametrize("sample", ["result-v2.json", "result-v3.json"])
 def test_the_later_versions_open_whole(sample):
     for loaded in (cp.load(SAMPLES / sample), cp.load(SAMPLES / sample, DATA)):
         assert json.loads(loaded.to_json()) == json.loads((SAMPLES / sample).read_text())
         assert "Hansen" in loaded.summary()
-    assert loaded.verification.agrees
+    # The sample of version 2 is a DynamicPoisson fit from before its correction.
+    assert loaded.verification.agrees == (sample == "result-v3.json")
 
 
 @pytest.mark.parametrize("sample", ["presample-v1.json", "exact-el-v1.json"])

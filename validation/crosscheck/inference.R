@@ -14,8 +14,9 @@ s_and_k <- function(model, theta) {
 }
 
 whole_vector_tests <- function(s) {
-  gap <- s$fit$theta - s$start
-  c(list(Wald = drop(gap %*% solve(s$reported_vcov, gap))), s_and_k(s$model, s$start))
+  gap <- c(s$fit$theta - s$start, s$fit$time_effects)
+  wald <- list(Wald = drop(gap %*% solve(s$reported_vcov, gap)))
+  if (length(s$fit$time_effects)) wald else c(wald, s_and_k(s$model, s$start))
 }
 
 overidentification <- function(s) {
@@ -43,29 +44,41 @@ extra_moment <- function(s, sums, slope) {
 
 # The residual that M1 and M2 test, as units by periods; and each unit's weight and group.
 serial_parts <- function(spec) {
-  if (spec$moments == "dynamic") {
-    d <- dynamic_data(spec)
-    ratio <- dynamic_ratio(d)
-    cells <- cbind(row(d$y)[d$usable], d$period[d$usable] - min(d$period, na.rm = TRUE) + 1)
-    residual <- function(theta) {
-      r <- ratio(theta)
-      change(replace(matrix(NA, nrow(r), max(cells[, 2])), cells, r[d$usable]))
-    }
-    weights <- rowMeans(d$weights, na.rm = TRUE)
-    used <- weights > 0
-  } else {
-    d <- wide_data(spec)
-    every <- function(theta) {
-      inputs <- residual_inputs(theta, d, setting(spec, "dispersion", 0))
-      lapply(residual_formulas[residuals_of_set(spec$moments)], function(formula) formula(inputs))
-    }
-    residual <- function(theta) every(theta)[[1]]
-    present <- Reduce(`|`, lapply(every(numeric(d$p + length(d$x) + length(d$w) + 1)), is.finite))
-    weights <- rowSums(d$weights * present) / rowSums(present)
-    used <- rowSums(present) > 0
+  d <- wide_data(spec)
+  every <- function(theta) {
+    inputs <- residual_inputs(theta, d, setting(spec, "dispersion", 0))
+    lapply(residual_formulas[residuals_of_set(spec$moments)], function(formula) formula(inputs))
   }
-  group <- setting(d, "cluster", seq_along(used))
-  list(residual = residual, weights = weights, used = used, group = group)
+  present <- Reduce(`|`, lapply(every(numeric(d$p + length(d$x) + length(d$w) + 1)), is.finite))
+  list(
+    residual = function(theta) every(theta)[[1]], used = rowSums(present) > 0,
+    weights = rowSums(d$weights * present) / rowSums(present),
+    group = setting(d, "cluster", seq_len(nrow(present)))
+  )
+}
+
+# DynamicPoisson weighs each change as its moments do, and takes out any time effects.
+dynamic_serial_tests <- function(s) {
+  d <- dynamic_data(s$spec)
+  made <- dynamic_instruments(s$spec, d)
+  ratio <- dynamic_ratio(d, made)
+  r <- ratio(s$fit$theta)
+  following <- function(m) or_zero(back(m, -1))
+  paired <- d$usable * following(1 * d$usable)
+  total <- function(m) colSums(paired * made$weight * m)
+  size <- total(made$effect) * (made$net + c(made$net[-1], 0)) / 2
+  factor <- function(m) if (s$spec$timed) by_period(or_zero(total(m) / size), r) else 1
+  change_in <- function(m) paired * (following(m) * factor(r) - m * factor(following(r)))
+  root <- sqrt(made$precision)
+  lapply(c(M1 = 1, M2 = 2), function(order) {
+    earlier <- or_zero(back(change_in(r) * root, order)) * root * d$weights
+    both <- paired * (r + following(r))
+    mean <- or_zero(colSums(earlier * both) / total(both)) * s$spec$timed
+    multiplier <- earlier - made$weight * by_period(mean, r)
+    slopes <- lapply(complex_slopes(ratio, s$fit$theta), change_in)
+    sums <- rowsum(rowSums(change_in(r) * multiplier), d$group)
+    extra_moment(s, drop(sums), vapply(slopes, function(one) sum(one * multiplier), 0))
+  })
 }
 
 serial_tests <- function(s) {
@@ -184,7 +197,7 @@ bootstrap_draws <- function(s) {
       slopes = function(theta) lapply(s$model$slopes(theta), function(slope) slope[drawn, ]),
       bounded = FALSE
     )
-    solve_moments(resample, s$case$method, "classical", s$one, list(s$fit$theta))$theta[2]
+    solve_moments(resample, s$case$method, "classical", s$one, list(s$fit$theta), FALSE)$theta[2]
   })
   setNames(as.list(draws), paste("bootstrap draw", seq_along(draws)))
 }
@@ -194,9 +207,12 @@ effects_and_predictions <- function(s) {
   theta <- s$fit$theta
   has_effect <- !s$spec$moments %in% c("additive", "multiplicative")
   slope <- 3 - has_effect
-  gradient <- replace(0 * theta, c(1, slope), c(-theta[slope], 1 - theta[1]))
+  gradient <- replace(numeric(nrow(s$reported_vcov)), c(1, slope), c(-theta[slope], 1 - theta[1]))
   d <- wide_data(s$spec)
   v <- residual_inputs(theta, d, 0)
+  if (length(solved <- s$fit$time_effects)) {
+    v$mu <- v$mu * by_period(exp(c(numeric(ncol(v$mu) - length(solved)), solved)), v$mu)
+  }
   total <- function(values) rowSums((values * d$weights) * !is.na(v$u * v$mu), na.rm = TRUE)
   effect <- if (has_effect) pmax(total(v$u) / total(v$mu), 0) else 1
   predicted <- theta[1] * v$y1 + effect * v$mu
@@ -219,14 +235,13 @@ after_the_fit <- function(case, spec, fit, start, factor) {
     case = case, spec = spec, model = model, fit = fit, start = start, is_gel = is_gel, one = one,
     vcov = matrix(fit$vcov, length(start)), df = fit$n_moments - length(start)
   )
-  s$reported_vcov <- factor^2 * s$vcov
+  s$reported_vcov <- factor^2 * as_square(setting(fit, "whole_vcov", fit$vcov))
   efficient <- inverse(covariance_of_moments(model, if (is_gel) fit$theta else fit$earlier))
   s$weight <- if (case$method == "onestep") one else efficient
   if (case$method == "onestep") s$second <- gmm_step(model, fit$theta, efficient)$theta
-  conditional <- spec$moments == "conditional"
   wanted <- c(
     whole_vector_tests, overidentification, rank_test,
-    if (conditional) split_test else serial_tests,
+    switch(spec$moments, conditional = split_test, dynamic = dynamic_serial_tests, serial_tests),
     if (!is.null(case$suspect)) difference_test,
     if (isTRUE(case$invert)) slope_tests,
     if (isTRUE(is.na(spec$dispersion))) dispersion_test,

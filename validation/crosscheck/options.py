@@ -29,7 +29,8 @@ def _further_checks(moments: str, options: dict[str, Any]) -> dict[str, Any]:
         return {"resamples": drawn}
     if moments == "qd" and "instruments" in options:
         return {"suspect": "gmm(x, 1:1)"}
-    return {"invert": moments in ("dynamic", "sa") and bool({"offset", "weights"} & set(options))}
+    plain = moments in ("dynamic", "sa") and "time_effects" not in options
+    return {"invert": plain and bool({"offset", "weights"} & set(options))}
 
 
 def _moment_options() -> list[Case]:
@@ -59,6 +60,12 @@ def _moment_options() -> list[Case]:
         ("WithinPoisson", "within", {"cluster": "market", "weights": "row_weight"}),
         *(("DynamicPoisson", "dynamic", one) for one in each),
         ("DynamicPoisson", "dynamic", {"time_effects": True}),
+        (
+            "DynamicPoisson",
+            "dynamic",
+            {"time_effects": True, "weights": "unit_weight", "cluster": "state"},
+        ),
+        ("DynamicPoisson", "dynamic", {"time_effects": True, "offset": True, "method": "cue"}),
         ("DynamicPoisson", "dynamic", {"extra_instruments": "q", "method": "el"}),
     ]
     cases = []

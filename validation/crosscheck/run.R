@@ -12,7 +12,11 @@ columns_of <- function(terms, data) {
   lapply(seq_len(ncol(design)), function(j) design[, j])
 }
 
-errors <- function(found) sqrt(diag(matrix(found$vcov, length(found$theta))))
+as_square <- function(values) matrix(values, sqrt(length(values)))
+
+errors <- function(found) {
+  sqrt(diag(nearest_definite(as_square(setting(found, "whole_vcov", found$vcov)))))
+}
 
 with_presample_mean <- function(case, data) {
   early <- data$period <= setting(case, "presample_until", -Inf)
@@ -44,7 +48,7 @@ small_sample <- function(case, data) {
 
 # The first period used is the base. Some models measure each later one from the one before.
 time_dummies <- function(case, data) {
-  in_levels <- c("additive", "multiplicative", "within", "dynamic", "difference")
+  in_levels <- c("additive", "multiplicative", "within", "difference")
   steps <- !case$settings$moments %in% in_levels
   periods <- if (isTRUE(case$time_effects)) (setting(case, "base", 2) + 1):max(data$period)
   lapply(periods, function(t) 1 * if (steps) data$period >= t else data$period == t)
@@ -73,6 +77,7 @@ moment_spec <- function(case, data) {
   regressors <- columns_of(case$x, data)
   dummies <- time_dummies(case, data)
   settings$timed <- length(dummies) > 0
+  if (settings$moments == "dynamic") dummies <- list() # its time effects cancel
   w <- if (length(case[["w"]])) columns_of(case[["w"]], data)
   lagged <- if (settings$moments == "difference") list(lagged_outcome(data))
   spec <- c(settings, list(
@@ -88,8 +93,9 @@ moment_spec <- function(case, data) {
     demean = c(case$demean, estimated || grepl("^(wooldridge|pr|sa)", settings$moments))[1]
   ))
   terms <- c(regressors[seq_along(case$roles)], if (isTRUE(case$offset)) list(data$offset))
-  roles <- c(case$roles, "predetermined")[seq_along(terms)]
-  spec$terms <- Map(function(values, role) list(values = values, role = role), terms, roles)
+  delays <- c(exogenous = -Inf, predetermined = 0, endogenous = 1)
+  delays <- unname(delays[c(case$roles, "predetermined")[seq_along(terms)]])
+  spec$terms <- Map(function(values, delay) list(values = values, delay = delay), terms, delays)
   spec
 }
 
@@ -107,8 +113,8 @@ moment_case <- function(case, data) {
   factor <- small_sample(case, data)
   other <- function(kind) factor * errors(if (same) robust else fit(kind))
   list(
-    estimate = robust$theta, robust = factor * errors(robust), classical = other("classical"),
-    clustered = other("clustered"), converged = robust$converged,
+    estimate = c(robust$theta, robust$time_effects), robust = factor * errors(robust),
+    classical = other("classical"), clustered = other("clustered"), converged = robust$converged,
     statistics = if (!crosses(case)) after_the_fit(case, spec, robust, start, factor)
   )
 }

@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 
 from validation.efficiency.dynamic import Cell, further_cells, paper_cells
+from validation.efficiency.real_report import real_sections, real_targets, run_real
 from validation.efficiency.running import Runner, span, verdict
 from validation.replicate.tables import published
 from validation.reporting import markdown_table, versions_line, write_report
@@ -34,13 +35,13 @@ def _with_published(table: pd.DataFrame) -> pd.DataFrame:
     return table.assign(ratio=table.rmse / table.published)
 
 
-def _targets(papers: pd.DataFrame, further: pd.DataFrame) -> pd.DataFrame:
+def _targets(papers: pd.DataFrame, further: pd.DataFrame) -> list[dict[str, str]]:
     ours = pd.concat([papers, further[further.ours]])
     large, small = ours[ours.n >= 500], ours[ours.n == 100]
     medians = papers[papers.rival == "qd"].groupby("parameter").ratio.median()
     below, aimed = int((papers.ratio < 1).sum()), ours.coverage.between(0.93, 0.97)
     fits = ours.drop_duplicates(["cell", "estimator"])
-    rows = [
+    return [
         verdict("rmse below the published one", f"{below} of {len(papers)}", below == len(papers)),
         *(
             verdict(
@@ -57,7 +58,7 @@ def _targets(papers: pd.DataFrame, further: pd.DataFrame) -> pd.DataFrame:
             "coverage at least 88% at N = 100", span(small.coverage), small.coverage.min() >= 0.88
         ),
         verdict(
-            "the aim: coverage of 93% to 97% everywhere",
+            "simulated designs, the aim: coverage of 93% to 97% everywhere",
             f"{aimed.sum()} of {len(ours)}",
             aimed.all(),
         ),
@@ -72,7 +73,6 @@ def _targets(papers: pd.DataFrame, further: pd.DataFrame) -> pd.DataFrame:
             fits.converged.mean() >= 0.995,
         ),
     ]
-    return pd.DataFrame(rows)
 
 
 def _by_cell(table: pd.DataFrame) -> str:
@@ -137,6 +137,7 @@ def _figure(further: pd.DataFrame, path: Path) -> None:
 
 
 def write(run: Runner, folder: Path) -> None:
+    real = run_real(run)
     papers, further = _with_published(_run(paper_cells(), run)), _run(further_cells(), run)
     fits = further[further.estimator != "role test"]
     _figure(fits, folder / "efficiency.png")
@@ -149,10 +150,11 @@ def write(run: Runner, folder: Path) -> None:
         f"defaults: two steps, corrected errors and no knowledge of the truth. {versions_line()}",
         "![Errors and coverage with 500 units](efficiency.png)",
         "## Targets",
-        markdown_table(_targets(papers, fits)),
+        markdown_table(pd.DataFrame([*real_targets(real), *_targets(papers, fits)])),
         "A star below marks a design on which the working model was chosen, with other random "
         "draws. Two more designs that served there, with feedback of 0.1 and 0.7, are not shown. "
         "The unmarked designs played no part in that choice.",
+        *real_sections(real),
         "## Skewed designs",
         "These are `cp.simulate.Skewed` and its variants in `validation/efficiency/dynamic.py`. "
         "Each list gives the feedback and then the slopes. A name in code is the moment set of "

@@ -55,7 +55,7 @@ def fit_moments_in_r(
         tilt = replace(found.tilt, ratio=float(r["ratio"][0]))
         found = replace(found, tilt=tilt, first=first, failure=failure or found.failure)
     cov = r["vcov"].reshape(size, size)
-    return MomentFit(problem, vetted(problem, found), cov, float(r["j"][0])), versions
+    return MomentFit(problem, vetted(problem, found), cov, r, bool(r["replaced"][0])), versions
 
 
 def fit_zip_in_r(

@@ -33,7 +33,7 @@ table <- data.frame(
 )
 cat(saved$model, "\\n\\n")
 print(table, digits = 7, row.names = FALSE)
-# Two-way clusters can give a negative variance, and so no standard error.
+# A coefficient may have no standard error in either language.
 neither <- is.na(table$saved_se) & is.na(table$R_se)
 scale <- ifelse(neither, 1e-2 * abs(table$R), table$R_se)
 gaps <- abs(c(table$R - table$saved, ifelse(neither, 0, table$R_se - table$saved_se))) / scale
@@ -113,8 +113,9 @@ def _steps(plan: ScriptPlan, writer: _Writer) -> list[str]:
     else:
         settings = ", ".join(map(code, (options.method, options.vcov, options.first_weight)))
         call = f"fit_moments(spec, {settings}, {code([tuple(start) for start in plan.starts])})"
-    steps = [f"fit <- suppressWarnings({call})", "estimate <- fit$theta"]
-    steps.append("covariance <- matrix(fit$vcov, length(estimate))")
+    steps = [f"fit <- suppressWarnings({call})", "estimate <- c(fit$theta, fit$time_effects)"]
+    steps.append('covariance <- setting(fit, "whole_vcov", fit$vcov)')
+    steps.append("covariance <- nearest_definite(matrix(covariance, length(estimate)))")
     if plan.public is not None:
         steps += [
             "# Powers of a column were centred for the fit. This gives the formula's coefficients.",

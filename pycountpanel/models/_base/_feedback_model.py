@@ -8,19 +8,27 @@ from pycountpanel.design._coefficients import Coefficient, CoefficientBlock
 from pycountpanel.design._design import Design
 from pycountpanel.design._linear_input import LinearInput
 from pycountpanel.design._new_rows import Rows
-from pycountpanel.models._base._moment_model import MomentModel
+from pycountpanel.models._base._model import Model
 from pycountpanel.moments._inputs import Inputs
 from pycountpanel.sample._sample import OUTSIDE
 
 
-class FeedbackModel(MomentModel):
+class FeedbackModel(Model):
     def _blocks(self) -> list[CoefficientBlock]:
         design = self._design
         gammas = [Coefficient(c.name, "feedback", design.y.name, c.source[1]) for c in design.lags]
         return [CoefficientBlock.plain(gammas), design.x.block("exponent")]
 
     def _inputs(self, **more: LinearInput) -> Inputs:
-        return feedback_inputs(self._design, len(self._coefficients), **more)
+        design = self._design
+        x, y, lags = design.x, design.y.values, [lag.values for lag in design.lags]
+        inputs = {
+            "y": LinearInput(y, present=~np.isnan(y)),
+            "u": LinearInput(y, lags, present=design.has_outcome, sign=-1.0),
+            "eta": x.input(len(lags), x.present),
+            "step": x.input(len(lags), x.present, differenced=True),
+        }
+        return Inputs(design.table, inputs | more, len(self._coefficients))
 
     def _without_idle_units(self, design: Design, rows: Mask, *, harmless: bool) -> Mask:
         """`rows`, without the units whose outcome is always zero: their residuals are zero too."""
@@ -73,14 +81,3 @@ class FeedbackModel(MomentModel):
         if self._traits.has_unit_effect:
             mu = mu * rows.of_units(self._unit_effects(theta))
         return np.log(mu) if kind == "link" else feedback + mu
-
-
-def feedback_inputs(design: Design, n_parameters: int, **more: LinearInput) -> Inputs:
-    x, y, lags = design.x, design.y.values, [lag.values for lag in design.lags]
-    inputs = {
-        "y": LinearInput(y, present=~np.isnan(y)),
-        "u": LinearInput(y, lags, present=design.has_outcome, sign=-1.0),
-        "eta": x.input(len(lags), x.present),
-        "step": x.input(len(lags), x.present, differenced=True),
-    }
-    return Inputs(design.table, inputs | more, n_parameters)

@@ -22,7 +22,7 @@ from pycountpanel.estimators._space import Space
 from pycountpanel.formula._parse import parse_formula, too_many_parts
 from pycountpanel.interfaces.r_engine._request import ScriptPlan
 from pycountpanel.results._positions import positions
-from pycountpanel.results._record import Description
+from pycountpanel.results._record import Description, Estimates
 from pycountpanel.results._result import Result
 from pycountpanel.sample._sample import OUTSIDE, Reach, Sample
 from pycountpanel.sample._selection import select_sample
@@ -188,10 +188,12 @@ class Model(ABC):
             return self._starts(), options
         names, space = self.param_names, self._space
         given = positions(options.start, names, "start")
-        theta = np.zeros(len(names))
-        if len(given) < len(names):
+        # Coefficients that are solved for after the search need no start.
+        searched = {j: value for j, value in given.items() if j < len(space.names)}
+        theta = np.zeros(len(space.names))
+        if len(searched) < len(theta):
             theta += space.to_public(self._starts()[0])
-        theta[list(given)] = list(given.values())
+        theta[list(searched)] = list(searched.values())
         by_name = {names[j]: value for j, value in given.items()}
         return [space.from_public(theta)], replace(options, start=by_name)
 
@@ -261,12 +263,13 @@ class Model(ABC):
         order = np.argsort(places)
         return self._in_public(scores[:, order], self._table.row_labels[places[order]], bread)
 
-    def _replication(self, options: FitSpec, n_groups: int) -> ScriptPlan:
+    def _replication(self, estimates: Estimates) -> ScriptPlan:
         columns = (one for c in self._design.inputs for one in (c, c.source[0]))
         named = {column.name: column.values for column in (*columns, *self._named_for_r())}
+        options, public = estimates.options, estimates.restated[0] if estimates.restated else None
         starts = self._starts_for(options)[0]
         return ScriptPlan(
-            self._spec_for_r(options), options, starts, n_groups, named, self._space.public
+            self._spec_for_r(options), options, starts, estimates.n_groups, named, public
         )
 
     def _named_for_r(self) -> list[Column]:

@@ -1,9 +1,7 @@
 """A model that is fitted by its moments."""
 
-import math
 from abc import abstractmethod
 from collections.abc import Sequence
-from copy import copy
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -13,37 +11,37 @@ import pandas as pd
 from scipy.linalg import solve_triangular
 
 from pycountpanel._errors import (
-    AssumptionWarning,
     CollinearityWarning,
     DataError,
-    DataWarning,
     SpecificationError,
     check_count,
     listing,
 )
-from pycountpanel._findings import Failure, Notes
+from pycountpanel._findings import Failure
 from pycountpanel._types import Floats, Mask
+from pycountpanel.design._coefficients import Coefficient
 from pycountpanel.design._columns import Column
-from pycountpanel.design._instruments import Instrument, constant, shortened
-from pycountpanel.design._listed_instruments import note_absent_values, read_instruments
+from pycountpanel.design._instruments import Instrument
+from pycountpanel.estimators._estimate import Estimate
 from pycountpanel.estimators._methods import Problem, solve
-from pycountpanel.inference._covariance import covariance, half_covariance
+from pycountpanel.estimators._space import Space
+from pycountpanel.inference._bootstrap import Solved
+from pycountpanel.inference._covariance import half_covariance, sensitivity
 from pycountpanel.inference._minima_table import table_of_minima
 from pycountpanel.inference._moment_fit import MomentFit
 from pycountpanel.inference._moment_groups import label_text, nested_moments, select_moments
-from pycountpanel.inference._row_scores import row_scores
 from pycountpanel.interfaces.r_engine._request import spec_for_r
 from pycountpanel.models._base._model import EstimatingFunctions, Model
-from pycountpanel.moments._assembly import Equation, assemble
+from pycountpanel.moments._assembly import Assembled
 from pycountpanel.moments._moment_set import all_groups
-from pycountpanel.moments._system import Evaluation, Label
+from pycountpanel.moments._unit_system import Label, UnitMoments
 from pycountpanel.results._diagnostics import MOMENT_CHECKS, FitCheck, diagnose, dominance
 from pycountpanel.results._positions import Values, positions
 from pycountpanel.results._record import Estimates
 from pycountpanel.results._result import Result
 from pycountpanel.sample._clusters import Clusters, read_clusters
 from pycountpanel.specs._fit import FitSpec
-from pycountpanel.specs._models import ModelSpec, Names, SequentialSpec
+from pycountpanel.specs._models import ModelSpec, Names
 
 
 class Suspects(NamedTuple):
@@ -55,10 +53,11 @@ class Suspects(NamedTuple):
 
 
 class MomentModel(Model):
+    _assembled: Assembled
+    # By residual, the main one first.
+    _instruments: dict[str, Sequence[Instrument]]
     # The user's instruments; None where the defaults apply.
     _listed: list[Instrument] | None = None
-    # Whether the first weight is Arellano and Bond's, for differenced errors.
-    _differenced_weight = False
     # A sentence on what to try when the fit fails.
     _remedy = ""
     # Whether the moments are the scores of a Poisson likelihood.
@@ -66,7 +65,7 @@ class MomentModel(Model):
 
     def __init__(self, formula: str, data: Any, spec: ModelSpec) -> None:
         super().__init__(formula, data, spec)
-        self._assemble(self._make_equations())
+        self._build()
 
     @property
     def moment_names(self) -> list[str]:
@@ -75,15 +74,14 @@ class MomentModel(Model):
 
     def moments(self, theta: Values) -> Floats:
         """Units by moments. The units are those with a residual, in sorted order."""
-        g = self._as_written(all_groups(self._evaluate(theta)))
+        g = self._as_written(all_groups(self._evaluate(theta)[0]))
         return g.T[np.argsort(self._assembled.units)]
 
     def jacobian(self, theta: Values) -> Floats:
         """Moments by parameters: the derivative of the mean of `moments` over units."""
-        slopes = self._as_written(self._evaluate(theta).totals()[:, 1:]) / len(
-            self._assembled.units
-        )
-        return slopes @ self._space.from_public(np.eye(slopes.shape[1]))
+        moments, space = self._evaluate(theta)
+        slopes = self._as_written(moments.totals()[:, 1:]) / len(self._assembled.units)
+        return slopes @ space.from_public(np.eye(slopes.shape[1]))
 
     def fit(
         self,
@@ -132,8 +130,14 @@ class MomentModel(Model):
     # What a moment model states.
 
     @abstractmethod
-    def _make_equations(self) -> list[Equation]:
-        """The main one comes first."""
+    def _build(self) -> None:
+        """Set `_rows`, `_instruments` and `_assembled`."""
+
+    @abstractmethod
+    def _with_lags(self, count: int) -> "MomentModel": ...
+
+    @abstractmethod
+    def _main_residuals(self, fit: MomentFit) -> pd.Series: ...
 
     @abstractmethod
     def _settings_in_r(self) -> dict[str, Any]:
@@ -150,25 +154,48 @@ class MomentModel(Model):
         """With whatever this model's own tests need."""
         return fit
 
+    def _residual_sizes(self) -> Floats | float:
+        """For each moment, the size of its residual."""
+        return 1.0
+
     def _inverse_information(self, theta: Floats) -> Floats:
         raise NotImplementedError
 
-    def _row_scores(self, fit: MomentFit) -> Floats:
-        return row_scores(self._table, self._assembled, fit)[0]
+    def _crossed_covariance(self, fit: MomentFit, clusters: Clusters) -> Floats:
+        """For two ways of clustering that each nest the units."""
+        return self._crossed_by_unit(
+            sensitivity(fit.estimate, self._space.basis) @ all_groups(fit.estimate.moments),
+            clusters,
+        )
+
+    def _crossed_by_unit(self, scores: Floats, clusters: Clusters) -> Floats:
+        rows = np.flatnonzero(self._rows)
+        first = rows[np.searchsorted(self._table.unit[rows], self._assembled.units)]
+        return clusters.outer_product(scores, first)
 
     def _restating_matrix(self) -> Floats | None:
         """The moments as they are computed are this times those of the instruments as written."""
         return None
 
-    def _note_redundant(self, redundant: Sequence[Label], *, loudly: bool) -> None:
-        if redundant:
-            which = listing((label_text(label, self._table) for label in redundant), 4)
-            text = f"Dropped {len(redundant)} redundant instruments: {which}."
-            self._notes.add("collinear", text, CollinearityWarning if loudly else None)
+    def _help_for_weak(self, names: Sequence[str]) -> str:
+        """A sentence on what would identify these coefficients better."""
+        return self._traits.better_model
 
-    def _with_lags(self, count: int) -> "MomentModel":
-        main = self._equations[0]
-        return self._with_main(replace(main, instruments=shortened(main.instruments, count)))
+    def _could_add_time_effects(self) -> bool:
+        index = self._table.index or ()
+        return (
+            len(index) == 2
+            and not self._time_effects
+            and all(c != index[1] for c, _ in self._design.x.uses)
+        )
+
+    def _solved(self, fit: MomentFit) -> Solved | None:
+        """The coefficients that follow from the searched ones, where there are any."""
+        return None
+
+    def _whole_fit(self, fit: MomentFit) -> MomentFit:
+        """The fit whose moments take those coefficients too."""
+        return fit
 
     def _beyond(self, other: Any) -> Suspects:
         """The moments that this model has and a nested one lacks."""
@@ -179,70 +206,24 @@ class MomentModel(Model):
 
     # The steps.
 
-    def _read_instruments(self, text: str | None, *, collapse: bool = False) -> bool:
-        """Returns whether the list leaves the constant in."""
-        if text is None:
-            return True
-        self._listed, constant = read_instruments(
-            self._design, text, self._notes, collapse=collapse
-        )
-        self._more_columns |= {name for one in self._listed for name, _ in one.column.uses}
-        return constant
-
-    def _read_sequential(self, spec: SequentialSpec) -> list[Instrument]:
-        """Read any listed instruments, and give the period constants that go before them."""
-        wanted = self._read_instruments(spec.instruments, collapse=spec.collapse) and spec.constant
-        if spec.time_effects and not wanted:
-            text = (
-                f"{'`- 1`' if spec.constant else 'constant=False'} is ignored: time effects need "
-                "the period constants as their instruments."
-            )
-            self._notes.add("assumption", text, AssumptionWarning)
-        self._layout_in_r = {
-            "constant": bool(wanted or spec.time_effects),
-            "collapse": spec.collapse,
-        }
-        return [constant(self._table, by_period=True)] if wanted or spec.time_effects else []
-
-    def _assemble(self, equations: Sequence[Equation]) -> None:
-        table, names = self._table, self.param_names
-        for equation in equations:
-            if not equation.rows.any():
-                text = (
-                    f"The panel is too short for the residual {equation.name}, which is left out."
-                )
-                self._notes.add("short panel", text, DataWarning)
-            for instrument in equation.instruments:
-                instrument.refuse_faults(table, equation.rows)
-        weights = self._sample.weights
-        self._equations = [replace(one, weights=weights) for one in equations if one.rows.any()]
-        self._rows = np.logical_or.reduce([equation.rows for equation in equations])
-        self._assembled = assemble(
-            table, self._equations, len(names), differenced=self._differenced_weight
-        )
-        system = self._assembled.system
-        self._note_redundant(self._assembled.redundant, loudly=self._listed is not None)
-        in_use = {label.variable for label in system.labels}
-        note_absent_values(self._listed or (), in_use, table, self._equations[0].rows, self._notes)
-        if system.n_moments < len(names):
+    def _check_moments(self, redundant: Sequence[Label], *, loudly: bool) -> None:
+        if redundant:
+            which = listing((label_text(label, self._table) for label in redundant), 4)
+            text = f"Dropped {len(redundant)} redundant instruments: {which}."
+            self._notes.add("collinear", text, CollinearityWarning if loudly else None)
+        if (count := self._assembled.system.n_moments) < len(names := self._space.names):
             raise SpecificationError(
-                f"There are fewer moments ({system.n_moments}) than parameters ({len(names)}: "
+                f"There are fewer moments ({count}) than parameters ({len(names)}: "
                 f"{listing(names)}). Add instruments or periods; instruments= is the whole list, "
                 "so it must name the exogenous regressors too."
             )
 
-    def _with_main(self, main: Equation) -> "MomentModel":
-        other = copy(self)
-        other._notes = Notes()
-        other._assemble([main, *self._equations[1:]])
-        return other
-
-    def _evaluate(self, theta: Values) -> Evaluation:
+    def _evaluate(self, theta: Values) -> tuple[UnitMoments, Space]:
         names = self.param_names
         if len(given := positions(theta, names, "theta")) < len(names):
             raise SpecificationError(f"theta needs a value for each of {listing(names)}.")
         public = np.array([given[j] for j in range(len(given))])
-        return self._assembled.system.at(self._space.from_public(public))
+        return self._assembled.system.at(self._space.from_public(public)), self._space
 
     def _as_written(self, by_moment: Floats) -> Floats:
         if (restating := self._restating_matrix()) is None:
@@ -258,12 +239,7 @@ class MomentModel(Model):
             return assembled.instrument_root
         if kind == "identity":
             return np.eye(system.n_moments)
-        at_zero, sizes = system.at(np.zeros(len(self._coefficients))), {}
-        for number, one in enumerate(self._equations):
-            squares = np.square(assembled.residuals_by_row(self._table, at_zero, number))
-            rows = one.rows if one.informative is None else one.informative
-            sizes[one.name] = math.sqrt(self._sample.mean(squares, rows)) or 1.0
-        return assembled.instrument_root / [sizes[label.residual] for label in system.labels]
+        return assembled.instrument_root / self._residual_sizes()
 
     def _problem(
         self, options: FitSpec, starts: list[Floats], clusters: Clusters | None
@@ -308,8 +284,12 @@ class MomentModel(Model):
 
             fit, versions = fit_moments_in_r(self._spec_for_r(options), problem, options)
         else:
-            found = solve(problem, options.method)
-            fit = MomentFit(problem, found, covariance(found, problem.space.basis, options.vcov))
+            fit = MomentFit.of(
+                problem,
+                solve(problem, options.method),
+                options.vcov,
+                leverage=self._traits.adjusts_for_leverage,
+            )
         fit = self._equipped(self._with_groups(fit, clusters))
         estimates = self._estimates(fit, options, fit.cov if options.engine == "r" else None)
         checks: list[FitCheck] = [
@@ -336,9 +316,8 @@ class MomentModel(Model):
     def _estimates(self, fit: MomentFit, options: FitSpec, cov: Floats | None = None) -> Estimates:
         found, clusters = fit.estimate, fit.crossing
         if cov is None and clusters:
-            rows = np.flatnonzero(self._rows)
             with np.errstate(all="ignore"):
-                cov = clusters.outer_product(self._row_scores(fit)[:, rows], rows)
+                cov = self._crossed_covariance(fit, clusters)
         elif cov is None:
             cov = (
                 self._inverse_information(found.theta)
@@ -348,8 +327,19 @@ class MomentModel(Model):
         if found.failure and self._remedy:
             failure = replace(found.failure, words=f"{found.failure}. {self._remedy}")
             found = replace(found, failure=failure)
-        n_groups = clusters.count if clusters else fit.system.n_groups
-        estimates = Estimates.of(found, self._coefficients, self._space, cov, options, n_groups)
+        return self._estimates_from(fit, found, self._coefficients, self._space, cov, options)
+
+    def _estimates_from(
+        self,
+        fit: MomentFit,
+        found: Estimate,
+        coefficients: list[Coefficient],
+        space: Space,
+        cov: Floats,
+        options: FitSpec,
+    ) -> Estimates:
+        n_groups = fit.crossing.count if fit.crossing else fit.system.n_groups
+        estimates = Estimates.of(found, coefficients, space, cov, options, n_groups)
         return replace(
             estimates, effective_units=None if found.failure else fit.concentration.effective
         )
@@ -366,16 +356,10 @@ class MomentModel(Model):
 
     def _moments_in_words(self) -> tuple[int | None, dict[str, str]]:
         system, texts = self._assembled.system, {}
-        for equation in self._equations:
-            count = sum(label.residual == equation.name for label in system.labels)
-            texts[equation.name] = f"{count} from {listing(equation.instruments, 12)}"
+        for name, instruments in self._instruments.items():
+            count = sum(label.residual == name for label in system.labels)
+            texts[name] = f"{count} from {listing(instruments, 12)}"
         return system.n_moments, texts
-
-    def _main_residuals(self, fit: MomentFit) -> pd.Series:
-        main, moments = self._equations[0], fit.estimate.moments
-        assert isinstance(moments, Evaluation)
-        values = self._assembled.residuals_by_row(self._table, moments)
-        return self._table.to_caller(np.where(main.rows, values, np.nan), main.name)
 
     def _estimating_functions(self, fit: MomentFit) -> EstimatingFunctions:
         found = fit.estimate
@@ -386,7 +370,10 @@ class MomentModel(Model):
 
     def _suspects(self, group: Any) -> Suspects:
         if not isinstance(group, Model):
-            labels, instruments = self._assembled.system.labels, self._equations[0].instruments
+            labels, instruments = (
+                self._assembled.system.labels,
+                next(iter(self._instruments.values())),
+            )
             chosen, what = select_moments(group, labels, instruments, self._design.evaluator)
             return Suspects(self, chosen, f"{what} hold")
         mine, theirs = (

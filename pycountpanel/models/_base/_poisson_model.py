@@ -15,15 +15,18 @@ from pycountpanel.design._new_rows import Rows
 from pycountpanel.design._screening import Variation
 from pycountpanel.inference._covariance import likelihood_covariance
 from pycountpanel.inference._moment_fit import MomentFit
+from pycountpanel.inference._row_scores import row_scores
+from pycountpanel.models._base._equation_model import EquationModel
 from pycountpanel.models._base._feedback_model import FeedbackModel
 from pycountpanel.models._base._model import EstimatingFunctions
 from pycountpanel.models._base._starts import constant_mean, poisson_start
 from pycountpanel.moments._assembly import Equation
 from pycountpanel.moments._level_residuals import additive, multiplicative
+from pycountpanel.sample._clusters import Clusters
 from pycountpanel.specs._traits import Traits
 
 
-class PoissonModel(FeedbackModel):
+class PoissonModel(FeedbackModel, EquationModel):
     """As it stands it has no unit effect. `WithinPoisson` replaces the steps that concern one."""
 
     _errors = "additive"
@@ -79,6 +82,13 @@ class PoissonModel(FeedbackModel):
         ]
         constant = columns.index(plain[CONSTANT]) if self._has_constant else None
         return restating_matrix(columns, constant)
+
+    def _row_scores(self, fit: MomentFit) -> Floats:
+        return row_scores(self._table, self._assembled, fit)[0]
+
+    def _crossed_covariance(self, fit: MomentFit, clusters: Clusters) -> Floats:
+        rows = np.flatnonzero(self._rows)
+        return clusters.outer_product(self._row_scores(fit)[:, rows], rows)
 
     def _fitted_means(self, theta: Floats) -> Floats:
         with np.errstate(all="ignore"):

@@ -1,40 +1,46 @@
 """The linear feedback model, with a few instruments that approximate the best ones."""
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from pycountpanel._errors import AssumptionWarning, DataError, DataWarning, SpecificationError
+from pycountpanel._errors import (
+    AssumptionWarning,
+    DataError,
+    DataWarning,
+    SpecificationError,
+    listing,
+)
+from pycountpanel._findings import Notes
 from pycountpanel._types import Floats, Mask
 from pycountpanel.design._columns import columns_of
 from pycountpanel.design._design import Design
+from pycountpanel.design._new_rows import Rows
 from pycountpanel.design._screening import Variation
+from pycountpanel.design._time_effects import TimeEffects
 from pycountpanel.formula._parse import parse_instruments
 from pycountpanel.formula._tokens import quote
 from pycountpanel.inference._moment_fit import MomentFit
 from pycountpanel.models._base._feedback_model import FeedbackModel
 from pycountpanel.models._base._model import ResidualKind
 from pycountpanel.models._base._moment_model import MomentModel, Suspects
+from pycountpanel.models._dynamic_poisson._assembly import RESIDUAL, assemble_forward
 from pycountpanel.models._dynamic_poisson._instruments import (
     Entry,
-    Supply,
+    further_entries,
     own_entries,
     regressor_entries,
 )
-from pycountpanel.models._dynamic_poisson._pilot import centre_of, fit_pilot
-from pycountpanel.models._dynamic_poisson._roles import in_words, read_roles
-from pycountpanel.models._dynamic_poisson._working_model import (
-    Driver,
-    Role,
-    WorkingModel,
-    calibrated,
-)
-from pycountpanel.moments._assembly import Equation, residuals_alone
-from pycountpanel.moments._differenced_residuals import wooldridge
-from pycountpanel.moments._forward import forward_deviations
-from pycountpanel.moments._system import Label, System
+from pycountpanel.models._dynamic_poisson._roles import Driver, Role, in_words, read_roles
+from pycountpanel.models._dynamic_poisson._serial import serial_moment
+from pycountpanel.models._dynamic_poisson._solved_effects_model import SolvedEffectsModel
+from pycountpanel.moments._forward import ForwardMoments
+from pycountpanel.sample._grids import after
 from pycountpanel.specs._models import DynamicPoissonSpec, Keys, Names, as_names
 from pycountpanel.specs._traits import Traits
 
@@ -42,7 +48,7 @@ _FEW_ROWS = 400
 _LEGEND = "built from f, each unit's effect as far as its own past shows it"
 
 
-class DynamicPoisson(FeedbackModel):
+class DynamicPoisson(FeedbackModel, SolvedEffectsModel):
     """E[y_t] = sum_j gamma_j y_{t-j} + phi exp(x_t'b), with a fixed effect phi per unit.
 
     This is the model of `CountPanel`, with instruments and weights of our own that use the data
@@ -59,9 +65,11 @@ class DynamicPoisson(FeedbackModel):
     subset: a true-or-false column of the rows to fit. The others supply lags and instruments.
     """
 
-    # It has so few instruments that its intervals cover well down to the strength of useless ones.
+    # It has so few instruments that its intervals cover well down to a low strength.
     _TRAITS = Traits(
-        weak_below=1.0, fewer_instruments="Compare with method='onestep', or use fewer regressors."
+        weak_below=3.0,
+        adjusts_for_leverage=True,
+        fewer_instruments="Compare with method='onestep', or use fewer regressors.",
     )
     _title = "Dynamic Poisson model with fixed effects"
     _residual = ResidualKind("unit", "differenced", "with no later period")
@@ -92,49 +100,46 @@ class DynamicPoisson(FeedbackModel):
 
     def _estimable(self, design: Design) -> Design:
         """Without the units that tell nothing."""
+        if self._time_effects and "separated" in (sample := design.sample).excluded:
+            # Separation spares the units that are always zero, but a lag can keep such a unit in.
+            empty = sample.period_totals(design.y.values) == 0
+            design = design.without("separated", sample.usable & empty[design.table.period])
         table, positive, paired = design.table, design.y.values > 0, design.sample.rows("unit")
         for lag in design.lags:
             positive |= lag.values > 0
-        self._active = table.units_with(positive & paired)[table.unit]
-        if not self._active.any():
+        if not (active := table.units_with(positive & paired)[table.unit]).any():
             raise DataError(f"The outcome {design.y.name} is zero in every row that can be used.")
         self._with_idle_units = design.sample.usable
-        idle = table.units_with(paired)[table.unit] & ~self._active
+        idle = table.units_with(paired)[table.unit] & ~active
         design, x, rows = (
             design.without("in units that are always zero", idle),
             design.x,
-            paired & self._active,
+            paired & active,
         )
+        self._rows = table.with_company(rows, later=True)
+        _refuse_faults_in_the_past(design, self._rows)
+        variation = Variation.of(design.sample, "unit", rows)
         if self._time_effects:
-            x = x.with_time_effects(table, rows)
-        x = x.screened(Variation.of(design.sample, "unit", rows), self._notes)
-        return design.with_parts(x.demeaned(design.sample, rows))
+            variation = replace(variation, period=table.period)
+            x = replace(
+                x, time=TimeEffects.of(table, rows, paired=False, cumulative=False, has_base=True)
+            )
+        return design.with_parts(x.screened(variation, self._notes).demeaned(design.sample, rows))
 
     def _rows_for_effects(self) -> Mask:
         return self._with_idle_units
 
-    def _make_equations(self) -> list[Equation]:
-        design, table, usable = self._design, self._table, self._sample.usable
-        self._terms = [(c, self._roles.of(c)) for c in (*design.x.regressors, *design.x.offsets)]
-        self._facts["Regressors"] = in_words([(c.name, role) for c, role in self._terms])
-        self._facts["Instruments"] = _LEGEND
-        pilot, self._pilot_effects = fit_pilot(design, self._terms, self._active, self._notes)
-        rows, lags = (
-            table.with_company(usable, later=True),
-            tuple(lag.values for lag in design.lags),
-        )
-        with np.errstate(all="ignore"):  # rows without a residual may lack anything
-            working = WorkingModel(table, design.outcome_in_use, lags, usable, pilot)
-            self._working, self._outlook = calibrated(working, rows)
-        self._outside = self._read_outside(rows)
-        return [
-            self._instrumented(
-                Equation("deviation", rows, forward_deviations(self._inputs(), usable), ())
-            )
-        ]
+    def _build(self) -> None:
+        x = self._design.x
+        self._drivers = [self._roles.of(column) for column in (*x.regressors, *x.offsets)]
+        self._facts["Regressors"], self._facts["Instruments"] = in_words(self._drivers), _LEGEND
+        self._outside = self._read_outside()
+        self._assemble()
+        self._link_periods()
 
-    def _read_outside(self, rows: Mask) -> list[Entry]:
+    def _read_outside(self) -> list[Entry]:
         table, roles, entries = self._table, self._roles, []
+        rows = self._rows
         if not (given := as_names(self._spec.extra_instruments)):
             return []
         text = " + ".join(quote(name) if name in table.names else name for name in given)
@@ -147,7 +152,7 @@ class DynamicPoisson(FeedbackModel):
         for column in columns_of(part.terms, self._design.evaluator):
             table.refuse_needed(column.faults, rows)
             self._more_columns |= {name for name, _ in column.uses}
-            if (roles.delay(frozenset(use for use in column.uses if use[0] in known)) or 0) > 0:
+            if roles.delay(frozenset(use for use in column.uses if use[0] in known)) > 0:
                 text = (
                     f"The instrument {column.name} reads a value that responds to its row's "
                     "shock, by the roles given, so its moment is invalid. Lag it."
@@ -160,59 +165,92 @@ class DynamicPoisson(FeedbackModel):
                 )
                 lagged = any(lag for _, lag in column.uses) and missing < rows.sum()
                 self._notes.add("missing instrument", text, None if lagged else DataWarning)
-            centre = centre_of(column.values, table, self._active, by_period=self._time_effects)
-            driver = Driver(column.values, Role.PREDETERMINED, centre)
-            entries.append(Entry(column.name, "outside", driver, column=column))
+            entries.append(Entry(column.name, "outside", Driver(column, 0)))
         return entries
 
     @property
-    def _drivers(self) -> dict[str, Driver]:
-        return {c.name: d for c, d in zip(self._design.x.regressors, self._working.pilot.drivers)}
+    def _regressors(self) -> list[Driver]:
+        return self._drivers[: len(self._design.x.regressors)]
 
-    def _instrumented(
-        self, equation: Equation, lags: int = 1, more: Sequence[Entry] = ()
-    ) -> Equation:
-        design, working = self._design, self._working
+    def _is_lean(self) -> bool:
+        """Each instrument adds bias, which in a small sample costs too much coverage."""
+        if self._time_effects or all(one.role == Role.EXOGENOUS for one in self._regressors):
+            return False
+        return _distinct_rows(self._design, self._rows, _FEW_ROWS) < _FEW_ROWS
+
+    def _assemble(self, lags: int = 1, more: Sequence[Entry] = ()) -> None:
+        design, lean = self._design, self._is_lean()
         order = len(design.lags) and len(design.lags) + lags - 1
-        deeper = [
-            design.table.shift(design.y.values, j + 1) for j in range(len(design.lags), order)
-        ]
-        # Each instrument adds bias, which in a small sample costs more coverage than it is worth.
-        exogenous = all(driver.role == Role.EXOGENOUS for driver in self._drivers.values())
-        lean = int(np.count_nonzero(equation.rows)) < _FEW_ROWS and not exogenous
-        entries = own_entries(design.y.name, order, by_period=self._time_effects, lean=lean)
-        for name, driver in self._drivers.items():
-            entries += regressor_entries(name, driver, lags - lean)
+        entries = own_entries(design.y.name, order, timed=self._time_effects, lean=lean)
+        for driver in self._regressors:
+            entries += regressor_entries(driver, lags - lean)
         entries += [*self._outside, *more]
-        supply = Supply(replace(working, lags=(*working.lags, *deeper)), self._outlook, entries)
-        return replace(equation, instruments=[one.instrument() for one in entries], supply=supply)
-
-    def _note_redundant(self, redundant: Sequence[Label], *, loudly: bool) -> None:
-        """Its own instruments overlap by design. Only an outside one is worth a word."""
+        self._forward = assemble_forward(
+            design, self._drivers, entries, self._time_effects, self._notes
+        )
+        self._assembled = self._forward.assembled
+        self._instruments = {RESIDUAL: [entry.instrument() for entry in entries]}
+        # Its own instruments overlap by design. Only an outside one is worth a word.
         outside = {entry.name for entry in self._outside}
-        super()._note_redundant([x for x in redundant if x.variable in outside], loudly=True)
-
-    def _starts(self) -> list[Floats]:
-        x, pilot, effects = self._design.x, self._working.pilot, self._pilot_effects
-        gammas = [0.0 if j else pilot.feedback for j in range(len(self._design.lags))]
-        slopes = [driver.slope for driver in self._drivers.values()]
-        levels = []
-        if x.time:
-            levels = [
-                effects[x.time.periods[c.name]] - effects[x.time.covered[0]] for c in x.time_columns
-            ]
-        return [np.array([*gammas, *slopes, *levels])]
-
-    def _equipped(self, fit: MomentFit) -> MomentFit:
-        return replace(fit, serial=self._changes)
-
-    def _changes(self) -> System:
-        return residuals_alone(
-            self._table, self._inputs().equation("change", wooldridge, ()), self._assembled
+        self._check_moments(
+            [x for x in self._assembled.redundant if x.variable in outside], loudly=True
         )
 
+    def _with_instruments(self, lags: int = 1, more: Sequence[Entry] = ()) -> "DynamicPoisson":
+        other = copy(self)
+        other._notes = Notes()
+        other._assemble(lags, more)
+        return other
+
     def _with_lags(self, count: int) -> MomentModel:
-        return self._with_main(self._instrumented(self._equations[0], count))
+        return self._with_instruments(count)
+
+    def _starts(self) -> list[Floats]:
+        pilot = self._forward.pilot
+        gammas = [0.0 if j else pilot.feedback for j in range(len(self._design.lags))]
+        return [np.array([*gammas, *pilot.slopes[: len(self._regressors)]])]
+
+    def _equipped(self, fit: MomentFit) -> MomentFit:
+        return replace(fit, serial=partial(serial_moment, self._forward))
+
+    def _feedback_and_mu(self, theta: Floats, rows: Rows) -> tuple[Floats, Floats]:
+        feedback, mu = super()._feedback_and_mu(theta, rows)
+        return feedback, mu * self._period_factors(theta, rows)
+
+    def _main_residuals(self, fit: MomentFit) -> pd.Series:
+        moments, pilot, values = (
+            fit.estimate.moments,
+            self._forward.pilot,
+            np.zeros(self._table.n_rows),
+        )
+        assert isinstance(moments, ForwardMoments)
+        for slab, details in zip(self._forward.system.slabs, self._forward.details):
+            cells, first = (
+                np.zeros(details.grid.shape),
+                slab.periods.start - details.grid.periods.start,
+            )
+            later = np.maximum(after(slab.usable * pilot.net[slab.periods, None])[:-1], 1e-300)
+            cells[first : first + len(later)] = moments.residuals(slab, slopes=False)[0] * (
+                pilot.scale / later
+            )
+            details.grid.put(values, cells)
+        return self._table.to_caller(np.where(self._rows, values, np.nan), RESIDUAL)
+
+    def _help_for_weak(self, names: Sequence[str]) -> str:
+        weak = [one for one in self._regressors if one.column.name in names]
+        free = {
+            c
+            for one in weak
+            for c, _ in one.column.uses
+            if self._roles.by_column.get(c) != Role.EXOGENOUS
+        }
+        if not (columns := sorted(free - self._roles.outcome)):
+            return " The data vary too little for it." if weak else ""
+        return (
+            f" If {listing(columns)} {'does' if len(columns) == 1 else 'do'} not respond to shocks "
+            "in the outcome, say so with exogenous=. Otherwise an outside instrument, given as "
+            "extra_instruments=, would help."
+        )
 
     def _beyond(self, other: Any) -> Suspects:
         if not isinstance(other, DynamicPoisson):
@@ -225,35 +263,54 @@ class DynamicPoisson(FeedbackModel):
 
     def _enlarged_by(self, other: "DynamicPoisson") -> Suspects | None:
         """With the instruments that `other` allows beyond these; None if it assumes less."""
-        theirs, own = other._drivers, {entry.name for entry in self._outside}
+        own, theirs = ({entry.name for entry in one._outside} for one in (self, other))
+        stronger = {driver.column.name: driver for driver in other._regressors}
+        pairs = [(driver, stronger[driver.column.name]) for driver in self._regressors]
+        if not own <= theirs or any(new.delay > old.delay for old, new in pairs):
+            return None
         more = [entry for entry in other._outside if entry.name not in own]
         claims = [f"{entry.name} is a valid instrument" for entry in more]
-        if not own <= {entry.name for entry in other._outside}:
-            return None
-        for name, driver in self._drivers.items():
-            if (role := theirs[name].role) > driver.role:
-                return None
-            if role == driver.role:
-                continue
-            stronger = replace(driver, role=role)
-            if driver.role == Role.ENDOGENOUS:
-                more.append(Entry(f"f {name}", "known", stronger))
-            if role == Role.EXOGENOUS:
-                # The next value is the first that could respond to this row's shock.
-                more.append(Entry(f"f lag({name}, -1)", "next", stronger))
-                more.append(Entry(f"f later({name})", "usual", stronger))
-            claims.append(f"{name} is {role.name.lower()}")
+        for old, new in pairs:
+            if new.delay < old.delay:
+                more += further_entries(old, new)
+                claim = "known further ahead" if new.role == old.role else new.role.name.lower()
+                claims.append(f"{old.column.name} is {claim}")
         if not more:
             raise SpecificationError("The two fits give their regressors the same roles.")
-        larger = self._with_main(self._instrumented(self._equations[0], more=more))
-        kept = set(self._assembled.system.labels)
+        larger, kept = self._with_instruments(more=more), set(self._assembled.system.labels)
         chosen = np.array([label not in kept for label in larger._assembled.system.labels])
         return Suspects(larger, chosen, " and ".join(claims))
 
     def _settings_in_r(self) -> dict[str, Any]:
         return {
             "moments": "dynamic",
-            "terms": [{"values": c.values, "role": role.name.lower()} for c, role in self._terms],
-            "outside": [entry.column.values for entry in self._outside if entry.column],
+            "terms": [{"values": one.column.values, "delay": one.delay} for one in self._drivers],
+            "outside": [entry.driver.column.values for entry in self._outside if entry.driver],
             "timed": self._time_effects,
         }
+
+
+def _refuse_faults_in_the_past(design: Design, rows: Mask) -> None:
+    """The instruments of `rows` read their units' earlier regressors, and the counts in use."""
+    table = design.table
+    if any(column.faults for column in design.inputs):
+        counts = table.unit_sums(rows)
+        earlier = np.cumsum(rows) - rows < np.cumsum(counts)[table.unit]
+        table.refuse_needed((one for c in design.x.regressors for one in c.faults), earlier)
+        counted = earlier & design.sample.included & design.y.given
+        table.refuse_needed(
+            (one for c in (design.y, *design.x.offsets) for one in c.faults), counted
+        )
+
+
+def _distinct_rows(design: Design, rows: Mask, enough: int) -> int:
+    """Their number, up to `enough`. Copies of a unit count once, as a unit with a weight does."""
+    table, seen, total = design.table, set(), 0
+    columns = (table.period, design.y.values, *(column.values for column in design.x.regressors))
+    for unit in np.flatnonzero(counts := table.unit_sums(rows)):
+        own = slice(*table.unit_starts[unit : unit + 2])
+        if (content := b"".join(values[own].tobytes() for values in columns)) not in seen:
+            seen.add(content)
+            if (total := total + int(counts[unit])) >= enough:
+                break
+    return total

@@ -1,14 +1,39 @@
 """Give each term of `DynamicPoisson` its role, from the columns and lags that it reads."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from enum import IntEnum
 
 from pycountpanel._errors import SpecificationError, listing, suggestion
 from pycountpanel.design._columns import Column
 from pycountpanel.design._design import Design
 from pycountpanel.formula._expression import Uses
-from pycountpanel.models._dynamic_poisson._working_model import Role
 from pycountpanel.specs._models import DynamicPoissonSpec, as_names
+
+
+class Role(IntEnum):
+    """From the strongest assumption to the weakest."""
+
+    EXOGENOUS = 0
+    PREDETERMINED = 1
+    ENDOGENOUS = 2
+
+
+@dataclass(frozen=True, eq=False)
+class Driver:
+    """A regressor, an offset or an outside instrument."""
+
+    column: Column
+    # How many periods pass before its value is known: negative if it is known ahead.
+    delay: float
+
+    @property
+    def role(self) -> Role:
+        if self.delay == -math.inf:
+            return Role.EXOGENOUS
+        return Role.ENDOGENOUS if self.delay > 0 else Role.PREDETERMINED
+
 
 _WORDS = {
     Role.EXOGENOUS: "strictly exogenous (never responds to shocks)",
@@ -23,24 +48,22 @@ class Roles:
     # The column that holds the counts: y in log(y / pop).
     outcome: frozenset[str]
 
-    def delay(self, uses: Uses) -> int | None:
-        """How many periods pass before all of `uses` is known; None if it always is."""
+    def delay(self, uses: Uses) -> float:
+        """How many periods pass before all of `uses` is known; minus infinity if it always is."""
         roles = [(self.by_column.get(name, Role.PREDETERMINED), lag) for name, lag in uses]
         delays = [(role == Role.ENDOGENOUS) - lag for role, lag in roles if role != Role.EXOGENOUS]
-        return max(delays, default=None)
+        return max(delays, default=-math.inf)
 
-    def of(self, term: Column) -> Role:
+    def of(self, term: Column) -> Driver:
         name, uses = term.name, term.uses
         if any(column in self.outcome and lag <= 0 for column, lag in uses):
             raise SpecificationError(f"{name} reads the present or a later outcome. Lag it.")
-        if (delay := self.delay(uses)) is None:
-            return Role.EXOGENOUS
-        if delay > 1:
+        if (delay := self.delay(uses)) > 1:
             raise SpecificationError(
                 f"{name} looks ahead to values that respond to later shocks, so no instrument is "
                 "valid for it. Name its column in exogenous=, or use a shorter lead."
             )
-        return Role.ENDOGENOUS if delay == 1 else Role.PREDETERMINED
+        return Driver(term, delay)
 
 
 def read_roles(design: Design, spec: DynamicPoissonSpec) -> Roles:
@@ -69,8 +92,8 @@ def read_roles(design: Design, spec: DynamicPoissonSpec) -> Roles:
     return Roles(by_column | dict.fromkeys(outcome, Role.ENDOGENOUS), outcome)
 
 
-def in_words(roles: Sequence[tuple[str, Role]]) -> str:
-    groups = {role: [name for name, own in roles if own == role] for role in Role}
+def in_words(drivers: Sequence[Driver]) -> str:
+    groups = {role: [one.column.name for one in drivers if one.role == role] for role in Role}
     return "; ".join(
         f"{', '.join(names)}: {_WORDS[role]}" for role, names in groups.items() if names
     )

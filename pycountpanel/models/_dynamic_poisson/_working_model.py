@@ -1,254 +1,137 @@
-"""The instruments of `DynamicPoisson`: a few that approximate the best ones of a working model.
+"""The working model of `DynamicPoisson`, whose forecasts and variance shape the instruments.
 
-If that model is wrong, only precision suffers. What validity needs is that row t's instruments
-and weight hold nothing that is unknown at t, apart from constants taken from the whole sample.
-docs/dynamic-poisson.md gives the formulas.
+If it is wrong, only precision suffers. What validity needs is that row t's values hold nothing that
+is unknown at t, apart from the pilot's constants. docs/dynamic-poisson.md gives the formulas.
 """
 
-import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from enum import IntEnum
-from functools import cached_property
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from pycountpanel._types import Floats, Ints, Mask
-from pycountpanel.sample._runs import Runs
-from pycountpanel.sample._table import Table
+from pycountpanel.models._dynamic_poisson._history import History
+from pycountpanel.models._dynamic_poisson._pilot import Pilot, pilot_index
+from pycountpanel.models._dynamic_poisson._roles import Role
+from pycountpanel.sample._grids import after, before, or_zero
 
-PILOT_FEEDBACK = 0.5
-# A unit's own history outweighs the sample's mean once it has this many counts.
+# A unit's own history outweighs its prior once it has this many counts.
 _PRIOR_COUNTS = 3.0
 _VARIANCE_ROUNDS = 3
 _LEAST_POISSON_SHARE = 0.01
-_ROWS_AT_ONCE = 50_000
-
-Span = slice | Ints
 
 
-class Role(IntEnum):
-    """From the strongest assumption to the weakest."""
+class Forecast(NamedTuple):
+    """Periods by units, in the units of r: counts over the pilot's exp(x'b)."""
 
-    EXOGENOUS = 0
-    PREDETERMINED = 1
-    ENDOGENOUS = 2
-
-
-@dataclass(frozen=True)
-class Driver:
-    """A regressor, an offset or an outside instrument."""
-
-    values: Floats
-    role: Role
-    # Its mean in each period, or its one mean repeated; and the pilot's coefficient.
-    centre: Floats
-    slope: float = 0.0
-
-
-@dataclass(frozen=True)
-class Pilot:
-    """Every constant that is taken from the whole sample."""
-
-    feedback: float
-    drivers: tuple[Driver, ...]
-    # The index in each period when every driver is at its centre.
-    levels: Floats
-    # The size of one count, and the sum of mu over the sum of counts.
-    scale: float
-    prior: float = 1.0
-    # The weights on the linear and the quadratic variance, and a factor for a unit's first row.
-    variance: tuple[float, float, float] = (1.0, 0.0, 1.0)
-
-    def weight(self, linear: Floats, quadratic: Floats, first: Mask) -> Floats:
-        variance = self.variance[0] * linear + self.variance[1] * quadratic
-        return 1.0 / np.where(first, self.variance[2] * variance, variance)
-
-
-class _Forecast(NamedTuple):
-    effect: Floats
+    # The expected r, and the unit's effect so far over its prior.
+    mean: Floats
+    relative: Floats
+    # The forecast of exp(x'b), in counts.
     now: Floats
-    mu: Floats
+    # The sum of the later rows' time effects.
+    later_levels: Floats
+
+
+class VarianceTerms(NamedTuple):
+    """For a chunk's rows with a residual: the pilot's, and the two parts of its variance."""
+
+    residual: Floats
     linear: Floats
     quadratic: Floats
+    mean: Floats
+    period: Ints
     # Rows with no count before them.
     first: Mask
+    weights: Floats
 
 
-class Outlook(NamedTuple):
-    """On each row: the unit's effect so far, the forecast of mu, and one over the variance."""
-
-    effect: Floats
-    now: Floats
-    weight: Floats
-
-
-@dataclass(frozen=True)
-class WorkingModel:
-    table: Table
-    y: Floats
-    # The lags of y that are instruments. The first one, if any, is in the forecast.
-    lags: tuple[Floats, ...]
-    usable: Mask
-    pilot: Pilot
-
-    def view(self, rows: Span) -> "View":
-        return View(self, rows)
-
-
-class View:
-    """What is known at each of some rows. They must be all the rows of their units."""
-
-    def __init__(self, model: WorkingModel, rows: Span) -> None:
-        self._model, self._rows = model, rows
-        self.runs, self._period = Runs(model.table.unit[rows]), model.table.period[rows]
-        self.usable = model.usable[rows]
-        self._summaries: dict[tuple[int, Role], tuple[Floats, Floats]] = {}
-
-    @cached_property
-    def _n_later(self) -> Floats:
-        return np.maximum(self.runs.after(self.usable), 1.0)
-
-    def counts(self, values: Floats) -> Floats:
-        return values[self._rows] / self._model.pilot.scale
-
-    def centred(self, driver: Driver) -> Floats:
-        return driver.values[self._rows] - driver.centre[self._period]
-
-    def later_mean(self, values: Floats) -> Floats:
-        return self.runs.after(np.where(self.usable, values, 0.0)) / self._n_later
-
-    def known_and_usual(self, driver: Driver) -> tuple[Floats, Floats]:
-        """The latest known value; and the mean of the known ones, or of the later ones."""
-        if (key := (id(driver.values), driver.role)) not in self._summaries:
-            x, runs = self.centred(driver), self.runs
-            seen, known = ~np.isnan(x), runs.latest(x)
-            filled = np.where(seen, x, 0.0)
-            if driver.role == Role.EXOGENOUS:
-                usual = self.later_mean(x)
-            elif driver.role == Role.PREDETERMINED:
-                usual = (runs.before(filled) + filled) / np.maximum(runs.before(seen) + seen, 1.0)
-            else:
-                usual = runs.before(filled) / np.maximum(runs.before(seen), 1.0)
-                known = runs.previous(known, math.nan)
-            self._summaries[key] = known, usual
-        return self._summaries[key]
-
-    def mu(self) -> Floats:
-        pilot = self._model.pilot
-        index = pilot.levels[self._period]
-        for driver in pilot.drivers:
-            index += driver.slope * self.centred(driver)
-        return np.exp(index)
-
-    def forecast(self) -> _Forecast:
-        model, pilot, runs = self._model, self._model.pilot, self.runs
-        now = pilot.levels[self._period]
-        later = self.later_mean(now)
-        for driver in pilot.drivers:
-            known, usual = self.known_and_usual(driver)
-            known = or_zero(known)
-            now += driver.slope * known
-            later += driver.slope * (
-                usual if driver.role == Role.EXOGENOUS else (known + usual) / 2
-            )
-        now, later, mu, y = np.exp(or_zero(now)), np.exp(later), self.mu(), self.counts(model.y)
-        seen = ~np.isnan(y)
-        # An earlier count whose regressors are missing is set against the present mean.
-        unmatched = seen & np.isnan(mu)
-        exposure = runs.before(np.where(seen & ~unmatched, mu, 0.0))
-        if unmatched.any():
-            exposure += runs.before(unmatched) * now
-        level = (_PRIOR_COUNTS + runs.before(or_zero(y))) / (_PRIOR_COUNTS * pilot.prior + exposure)
-        effect = (1.0 - pilot.feedback) * level
-        ahead = effect
-        if pilot.feedback:
-            ahead = (
-                effect + pilot.feedback * np.maximum(or_zero(self.counts(model.lags[0])), 0) / now
-            )
-        linear = ahead / now + level / (self._n_later * later)
-        quadratic = ahead * ahead + level * level / self._n_later
-        return _Forecast(effect, now, mu, linear, quadratic, runs.before(seen) == 0)
-
-    def pilot_residual(self, forecast: _Forecast) -> Floats:
-        model, u = self._model, self.counts(self._model.y)
-        if model.pilot.feedback:
-            u = u - model.pilot.feedback * self.counts(model.lags[0])
-        r = u / forecast.mu
-        return r - self.later_mean(r)
+def forecast(
+    history: History, pilot: Pilot, lag: Floats | None, kind: type
+) -> tuple[Forecast, VarianceTerms]:
+    """`lag` is the previous count, and `kind` the precision in which the terms are held."""
+    gross, net = (own[history.periods, None] for own in (pilot.gross, pilot.net))
+    now, later = np.zeros((2, *history.y.shape))
+    prior = np.full(len(history.weights), pilot.prior[0])
+    for slope, driver in zip(pilot.slopes, history.drivers):
+        known, usual = history.known_and_usual(driver)
+        now += slope * or_zero(known)
+        later += slope * (usual if driver.role == Role.EXOGENOUS else (or_zero(known) + usual) / 2)
+    for slope, driver in zip(pilot.prior[1:], history.drivers):
+        prior += slope * history.first(driver)
+    now, later, prior = np.exp(now), np.exp(later), np.exp(prior)
+    mu, y = np.exp(pilot_index(history, pilot.slopes)), history.y / pilot.scale
+    seen = ~np.isnan(y)
+    exposure = before(np.where(history.complete, gross * mu, 0.0))
+    # An earlier count whose regressors are missing is set against the present mean.
+    if (unmatched := seen & ~history.complete).any():
+        exposure += before(unmatched * gross) * now
+    level = (_PRIOR_COUNTS + before(or_zero(y))) / (_PRIOR_COUNTS / prior + exposure)
+    mean = (1.0 - pilot.feedback) * net * level
+    carried = 0.0 if lag is None else pilot.feedback / pilot.scale * lag
+    r = np.where(history.usable, (y - carried) / mu, 0.0)
+    later_levels, later_gross, later_squares = (
+        after(history.usable * own) for own in (net, gross, gross**2)
+    )
+    share = net / np.maximum(later_levels, 1e-300)
+    ahead, rows = mean + carried / now, history.anchored
+    period, unit = np.nonzero(rows)
+    terms = VarianceTerms(
+        (r - share * after(r))[rows].astype(kind),
+        (ahead / now + np.square(share) * level * later_gross / later)[rows].astype(kind),
+        (np.square(ahead) + np.square(share * level) * later_squares)[rows].astype(kind),
+        mean[rows].astype(kind),
+        (period + history.periods.start).astype(np.int16),
+        (before(seen) == 0)[rows],
+        history.weights.astype(kind)[unit],
+    )
+    return Forecast(mean, level / prior, now * pilot.scale, later_levels), terms
 
 
-def or_zero(values: Floats) -> Floats:
-    missing = np.isnan(values)
-    return np.where(missing, 0.0, values) if missing.any() else values
+class WorkingVariance(NamedTuple):
+    linear: float
+    quadratic: float
+    # A unit's first row says nothing of its effect, so such rows get a factor of their own.
+    first: float
+
+    def of(self, terms: VarianceTerms) -> Floats:
+        variance = self.linear * terms.linear + self.quadratic * terms.quadratic
+        return np.where(terms.first, self.first * variance, variance)
 
 
-def count_scale(y: Floats) -> float:
-    """A small positive value. The very smallest could be a stray fraction."""
-    positive = y[y > 0]
-    place = (len(positive) - 1) // 20
-    return float(np.partition(positive, place)[place])
-
-
-def calibrated(model: WorkingModel, rows: Mask) -> tuple[WorkingModel, Outlook]:
-    """With the prior and the variance that fit the sample. `rows` are those with a residual."""
-    table, spans = model.table, _spans(model.table)
-    active = table.units_with(rows)[table.unit]
-    totals = np.zeros(2)
-    for span in spans:
-        view = model.view(span)
-        mu, y = view.mu(), view.counts(model.y)
-        both = active[span] & ~np.isnan(mu + y)
-        totals += [np.where(both, values, 0.0).sum() for values in (mu, y)]
-    model = replace(model, pilot=replace(model.pilot, prior=totals[0] / (totals[1] or 1.0)))
-    effect, now, weight = np.empty((3, table.n_rows))
-    parts = []
-    for span in spans:
-        view = model.view(span)
-        forecast, own = view.forecast(), np.flatnonzero(rows[span])
-        effect[span], now[span] = forecast.effect, forecast.now
-        squares = np.square(view.pilot_residual(forecast)[own])
-        parts.append((squares, forecast.linear[own], forecast.quadratic[own], forecast.first[own]))
-    pilot = replace(model.pilot, variance=_fit_variance(parts))
-    weight[:] = 0.0
-    for span, (_, *variances) in zip(spans, parts):
-        weight[span][rows[span]] = pilot.weight(*variances)
-    return replace(model, pilot=pilot), Outlook(effect, now, weight)
-
-
-def _spans(table: Table) -> list[slice]:
-    step = max(_ROWS_AT_ONCE * table.n_units // table.n_rows, 1)
-    edges = [*table.unit_starts[:-1:step].tolist(), table.n_rows]
-    return [slice(start, stop) for start, stop in pairwise(edges)]
-
-
-def _fit_variance(
-    parts: Sequence[tuple[Floats, Floats, Floats, Mask]],
-) -> tuple[float, float, float]:
-    """Regress the squared residual on the two variances, with weights of one over the fit squared.
-
-    A unit's first row says nothing of its effect, so such rows get a factor of their own.
-    """
-    mixed = any(first.any() for *_, first in parts) and not all(first.all() for *_, first in parts)
-    weights = np.ones(2)
+def fit_variance(parts: Sequence[VarianceTerms], span: int) -> WorkingVariance:
+    """Regress the squared residual on the two variances, weighted by one over the fit squared."""
+    misfit, size = np.zeros((2, span))
+    for one in parts:
+        weights = one.weights * one.mean / (one.linear + one.quadratic)
+        misfit += np.bincount(one.period, weights * one.residual, span)
+        size += np.bincount(one.period, weights * one.mean, span)
+    misfit /= np.maximum(size, 1e-300)
+    squares = [
+        np.square(one.residual - one.mean * misfit[one.period], dtype=one.mean.dtype)
+        for one in parts
+    ]
+    mixed = any(one.first.any() for one in parts) and not all(one.first.all() for one in parts)
+    fit = np.ones(2)
     for _ in range(_VARIANCE_ROUNDS):
         cross = np.zeros((2, 3))
-        for squares, linear, quadratic, first in parts:
-            block = np.array([linear, quadratic, squares])
-            block *= 1.0 / (weights[0] * linear + weights[1] * quadratic)
-            block = block * ~first if mixed else block
-            cross += [[a @ b for b in block] for a in block[:2]]
-        weights = _non_negative_fit(cross[:2, :2], cross[:2, 2])
-        weights[0] = max(weights[0], _LEAST_POISSON_SHARE * weights.sum())
-        if not weights[0] > 0:
-            return 1.0, 0.0, 1.0
-    factor = 1.0
-    if mixed:
-        ratios = [s[f] / (weights[0] * a[f] + weights[1] * b[f]) for s, a, b, f in parts]
-        factor = max(float(np.concatenate(ratios).mean()), 1.0)
-    return float(weights[0]), float(weights[1]), factor
+        for one, own in zip(parts, squares):
+            block = np.array([one.linear, one.quadratic, own], dtype=float)
+            block *= 1.0 / (fit @ block[:2])
+            cross += (block[:2] * (one.weights * ~one.first if mixed else one.weights)) @ block.T
+        fit = _non_negative_fit(cross[:, :2], cross[:, 2])
+        fit[0] = max(fit[0], _LEAST_POISSON_SHARE * fit.sum())
+        if not fit[0] > 0:
+            return WorkingVariance(1.0, 0.0, 1.0)
+    variance = WorkingVariance(float(fit[0]), float(fit[1]), 1.0)
+    if not mixed:
+        return variance
+    excess = sum(
+        (one.weights * own / variance.of(one))[one.first].sum() for one, own in zip(parts, squares)
+    )
+    return variance._replace(
+        first=max(excess / sum(one.weights[one.first].sum() for one in parts), 1.0)
+    )
 
 
 def _non_negative_fit(gram: Floats, moments: Floats) -> Floats:

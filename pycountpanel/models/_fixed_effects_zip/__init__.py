@@ -12,8 +12,8 @@ from pycountpanel._types import Floats
 from pycountpanel.design._design import Design
 from pycountpanel.design._screening import Variation
 from pycountpanel.inference._moment_fit import MomentFit
+from pycountpanel.models._base._equation_model import EquationModel
 from pycountpanel.models._base._model import DIFFERENCED, WITHIN
-from pycountpanel.models._base._moment_model import MomentModel
 from pycountpanel.models._base._starts import rough_slopes
 from pycountpanel.models._base._zip_model import ZipModel
 from pycountpanel.models._fixed_effects_zip._conditional import (
@@ -34,7 +34,7 @@ from pycountpanel.specs._models import FixedEffectsZIPSpec, Keys
 from pycountpanel.specs._traits import Traits
 
 
-class FixedEffectsZIP(ZipModel, MomentModel):
+class FixedEffectsZIP(ZipModel, EquationModel):
     """Zero-inflated Poisson with a unit effect in each part. The formula is `y ~ x | w`.
 
     x drives the Poisson mean, and w the log odds of an excess zero. Without `|`, both parts take x.

@@ -25,12 +25,15 @@ crossed_vcov <- function(spec, model, theta, weight) {
   of_units <- lapply(ways, function(way) ave(way, spec$unit, FUN = max))
   if (any(unlist(Map(function(way, usual) way >= 0 & way != usual, ways, of_units)))) {
     rows <- moments_by_row(spec, model$main_layout, theta)
-    sums <- function(way) rowsum(rows, way)
+    errors <- function(way) -rowsum(rows, way) %*% t(influence)
   } else {
     ways <- of_units
-    sums <- function(way) moment_model(replace(spec, "cluster", list(way)))$moments(theta)
+    errors <- function(way) {
+      own <- moment_model(replace(spec, "cluster", list(way)))
+      with_time_effects(own, theta, -own$moments(theta) %*% t(influence))
+    }
   }
-  sandwich <- function(way) crossprod(sums(way) %*% t(influence))
+  sandwich <- function(way) crossprod(errors(way))
   covariance <- Reduce(`+`, lapply(ways, sandwich))
   if (length(ways) == 1) {
     return(covariance)

@@ -134,13 +134,40 @@ weight_effect <- function(model, theta, earlier, weight) {
   }))
 }
 
-corrected <- function(covariance, effect, method, first_covariance) {
-  if (method == "iterated") {
-    grown <- solve(diag(nrow(effect)) - effect, tol = 0)
-    return(grown %*% covariance %*% t(grown))
+# Each group's part in the estimate's error. `effect` is Windmeijer's matrix, where it applies.
+group_errors <- function(model, theta, weight, at, effect = NULL, one = NULL) {
+  influence <- sensitivity(model, theta, weight)
+  if (!is.null(one)) {
+    influence <- influence + effect %*% sensitivity(model, at, one)
+  } else if (!is.null(effect)) {
+    influence <- solve(diag(nrow(effect)) - effect, influence, tol = 0)
   }
-  covariance + effect %*% covariance + covariance %*% t(effect) +
-    effect %*% first_covariance %*% t(effect)
+  g <- model$moments(at)
+  -g %*% t(influence) / nrow(g)
+}
+
+is_indefinite <- function(covariance) {
+  size <- sqrt(abs(diag(covariance)))
+  size[size == 0] <- 1
+  all(is.finite(covariance)) && min(eigen(covariance / outer(size, size), TRUE)$values) < -1e-8
+}
+
+# Without negative eigenvalues. The variances that are positive stay as they are.
+nearest_definite <- function(covariance) {
+  if (!is_indefinite(covariance)) {
+    return(covariance)
+  }
+  size <- sqrt(abs(diag(covariance)))
+  size[size == 0] <- 1
+  parts <- eigen(covariance / outer(size, size), TRUE)
+  clipped <- parts$vectors %*% (pmax(parts$values, 0) * t(parts$vectors))
+  size <- size / sqrt(ifelse(diag(covariance) > 0, diag(clipped), 1))
+  clipped * outer(size, size)
+}
+
+# `errors` with those of any time effects that are solved for after the search.
+with_time_effects <- function(model, theta, errors) {
+  cbind(errors, if (!is.null(model$time_effects)) model$time_effects(theta, errors)$errors)
 }
 
 first_step_weight <- function(model, first_weight, n) {
@@ -151,14 +178,21 @@ first_step_weight <- function(model, first_weight, n) {
 fit_moments <- function(spec, method, vcov, first_weight, starts) {
   model <- moment_model(spec)
   one <- first_step_weight(model, first_weight, nrow(model$moments(starts[[1]])))
-  fit <- solve_moments(model, method, vcov, one, starts)
+  fit <- solve_moments(model, method, vcov, one, starts, spec$moments == "dynamic")
   if (vcov == "ml") fit$vcov <- as.vector(poisson_vcov(spec, fit$theta))
-  if (length(spec$crossed)) fit$vcov <- as.vector(crossed_vcov(spec, model, fit$theta, one))
-  fit
+  whole <- if (length(spec$crossed)) crossed_vcov(spec, model, fit$theta, one)
+  if (!is.null(model$time_effects)) {
+    fit$time_effects <- model$time_effects(fit$theta, fit$errors)$values
+    errors <- with_time_effects(model, fit$theta, fit$errors) * setting(fit, "factors", 1)
+    if (is.null(whole)) whole <- crossprod(errors)
+    fit$whole_vcov <- as.vector(whole)
+  }
+  if (!is.null(whole)) fit$vcov <- as.vector(whole[seq_along(fit$theta), seq_along(fit$theta)])
+  fit[!names(fit) %in% c("errors", "factors")]
 }
 
-# `one` is the first step's weight.
-solve_moments <- function(model, method, vcov, one, starts) {
+# `one` is the first step's weight. With `leverage`, the correction allows for each group's too.
+solve_moments <- function(model, method, vcov, one, starts, leverage) {
   n <- nrow(model$moments(starts[[1]]))
   first <- best_of(gmm_step, model, starts, one)
   if (ncol(one) == length(first$theta)) {
@@ -166,7 +200,8 @@ solve_moments <- function(model, method, vcov, one, starts) {
     return(list(
       first = first$theta, earlier = first$theta, j = 0, ratio = 0, n_moments = ncol(one),
       theta = first$theta, vcov = as.vector(sandwich_vcov(model, first$theta, one)),
-      converged = first$converged
+      converged = first$converged, replaced = FALSE,
+      errors = group_errors(model, first$theta, one, first$theta)
     ))
   }
   fit <- first
@@ -198,9 +233,23 @@ solve_moments <- function(model, method, vcov, one, starts) {
   } else {
     fit$vcov
   }
-  if (vcov == "robust" && method %in% c("twostep", "iterated")) {
+  in_steps <- method %in% c("twostep", "iterated") && vcov != "clustered"
+  out$errors <- group_errors(model, fit$theta, weight, if (in_steps) earlier else fit$theta)
+  out$replaced <- FALSE
+  if (vcov == "robust" && in_steps) {
     effect <- weight_effect(model, fit$theta, earlier, weight)
-    covariance <- corrected(covariance, effect, method, sandwich_vcov(model, earlier, one))
+    two <- method == "twostep"
+    out$errors <- group_errors(model, fit$theta, weight, earlier, effect, if (two) one)
+    covariance <- covariance + effect %*% covariance + covariance %*% t(effect) +
+      effect %*% sandwich_vcov(model, earlier, one) %*% t(effect)
+    out$replaced <- two && !leverage && is_indefinite(covariance)
+    if (leverage) {
+      g <- model$moments(earlier)
+      out$factors <- 1 / sqrt(1 - pmin(rowSums(g %*% weight * g) / n, 0.9))
+    }
+    if (leverage || !two || out$replaced) {
+      covariance <- crossprod(out$errors * setting(out, "factors", 1))
+    }
   }
   converged <- fit$converged && (is_gel || first$converged)
   c(out, list(theta = fit$theta, vcov = as.vector(covariance), converged = converged))

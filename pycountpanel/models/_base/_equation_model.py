@@ -1,0 +1,103 @@
+"""A model whose moments are residuals times instruments that are columns of the table."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Sequence
+from copy import copy
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from pycountpanel._errors import AssumptionWarning, DataWarning
+from pycountpanel._findings import Notes
+from pycountpanel._types import Floats
+from pycountpanel.design._instruments import Instrument, constant, shortened
+from pycountpanel.design._listed_instruments import note_absent_values, read_instruments
+from pycountpanel.inference._moment_fit import MomentFit
+from pycountpanel.models._base._moment_model import MomentModel
+from pycountpanel.moments._assembly import Equation, assemble
+from pycountpanel.moments._moment_set import Moments
+from pycountpanel.moments._system import Evaluation
+from pycountpanel.specs._models import SequentialSpec
+
+
+class EquationModel(MomentModel):
+    # Whether the first weight is Arellano and Bond's, for differenced errors.
+    _differenced_weight = False
+
+    @abstractmethod
+    def _make_equations(self) -> list[Equation]:
+        """The main one comes first."""
+
+    def _build(self) -> None:
+        self._assemble(self._make_equations())
+
+    def _read_instruments(self, text: str | None, *, collapse: bool = False) -> bool:
+        """Returns whether the list leaves the constant in."""
+        if text is None:
+            return True
+        self._listed, constant = read_instruments(
+            self._design, text, self._notes, collapse=collapse
+        )
+        self._more_columns |= {name for one in self._listed for name, _ in one.column.uses}
+        return constant
+
+    def _read_sequential(self, spec: SequentialSpec) -> list[Instrument]:
+        """Read any listed instruments, and give the period constants that go before them."""
+        wanted = self._read_instruments(spec.instruments, collapse=spec.collapse) and spec.constant
+        if spec.time_effects and not wanted:
+            text = (
+                f"{'`- 1`' if spec.constant else 'constant=False'} is ignored: time effects need "
+                "the period constants as their instruments."
+            )
+            self._notes.add("assumption", text, AssumptionWarning)
+        self._layout_in_r = {
+            "constant": bool(wanted or spec.time_effects),
+            "collapse": spec.collapse,
+        }
+        return [constant(self._table, by_period=True)] if wanted or spec.time_effects else []
+
+    def _assemble(self, equations: Sequence[Equation]) -> None:
+        table, names = self._table, self.param_names
+        for equation in equations:
+            if not equation.rows.any():
+                text = (
+                    f"The panel is too short for the residual {equation.name}, which is left out."
+                )
+                self._notes.add("short panel", text, DataWarning)
+            for instrument in equation.instruments:
+                instrument.refuse_faults(table, equation.rows)
+        weights = self._sample.weights
+        self._equations = [replace(one, weights=weights) for one in equations if one.rows.any()]
+        self._rows = np.logical_or.reduce([equation.rows for equation in equations])
+        self._assembled = assemble(
+            table, self._equations, len(names), differenced=self._differenced_weight
+        )
+        self._instruments = {one.name: one.instruments for one in self._equations}
+        in_use = {label.variable for label in self._assembled.system.labels}
+        self._check_moments(self._assembled.redundant, loudly=self._listed is not None)
+        note_absent_values(self._listed or (), in_use, table, self._equations[0].rows, self._notes)
+
+    def _with_lags(self, count: int) -> MomentModel:
+        other, (main, *rest) = copy(self), self._equations
+        other._notes = Notes()
+        other._assemble([replace(main, instruments=shortened(main.instruments, count)), *rest])
+        return other
+
+    def _residuals_by_row(self, moments: Moments, equation: int) -> Floats:
+        assert isinstance(moments, Evaluation)
+        return self._assembled.residuals_by_row(self._table, moments, equation)
+
+    def _residual_sizes(self) -> Floats:
+        system, sizes = self._assembled.system, {}
+        at_zero = system.at(np.zeros(system.n_parameters))
+        for number, one in enumerate(self._equations):
+            squares = np.square(self._residuals_by_row(at_zero, number))
+            rows = one.rows if one.informative is None else one.informative
+            sizes[one.name] = math.sqrt(self._sample.mean(squares, rows)) or 1.0
+        return np.array([sizes[label.residual] for label in system.labels])
+
+    def _main_residuals(self, fit: MomentFit) -> pd.Series:
+        main, values = self._equations[0], self._residuals_by_row(fit.estimate.moments, 0)
+        return self._table.to_caller(np.where(main.rows, values, np.nan), main.name)
