@@ -77,7 +77,7 @@ def _completed(root: Floats, previous: Estimate, space: Space) -> Floats:
     the covariance invertible. With a small C it hardly changes the standard errors either.
     """
     jacobian = previous.moments.totals()[:, 1:] @ space.basis
-    noiseless = np.abs(root @ jacobian).max() > _NOISELESS
+    noiseless = np.abs(root @ jacobian).max(initial=0.0) > _NOISELESS
     if len(root) == len(jacobian) and not noiseless:
         return root
     first_root = (previous.first or previous).weight_root

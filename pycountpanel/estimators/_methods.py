@@ -47,9 +47,9 @@ def _degenerate(found: Estimate, problem: Problem) -> Failure | None:
     """Where one unit dominates every moment, fitting that unit alone makes the errors vanish."""
     if found.method == "onestep" or found.moments.n_moments == len(found.theta):
         return None
-    precision = np.abs(
-        found.weight_root @ found.moments.totals()[:, 1:] @ problem.space.basis
-    ).max()
+    precision = np.abs(found.weight_root @ found.moments.totals()[:, 1:] @ problem.space.basis).max(
+        initial=0.0
+    )
     suspect = max(_SUSPECT_PRECISION, 10.0 * problem.moment_set.n_groups**0.5)
     if precision < suspect or (found_on := concentration(found.moments)).effective > 2:
         return None

@@ -87,7 +87,7 @@ def _usable(point: Point) -> bool:
 
 
 def _eigen(matrix: Floats) -> tuple[Floats, Floats]:
-    values, vectors, _ = lapack.dsyev(matrix)
+    values, vectors, _ = (lapack.dsyevd if len(matrix) > 100 else lapack.dsyev)(matrix)
     return values, vectors
 
 

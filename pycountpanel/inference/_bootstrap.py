@@ -34,7 +34,7 @@ class Solved(NamedTuple):
     """Coefficients that follow from theta and the data, without a search."""
 
     names: list[str]
-    # theta, and how often each group counts -> their values; NaN where one does not exist.
+    # theta, and how often each group counts -> their values; infinite at the edge of their range.
     values: Callable[[Floats, Floats | None], Floats]
 
 
@@ -100,7 +100,9 @@ class Bootstrap:
 
     @property
     def std_errors(self) -> pd.Series:
-        return self.draws.std().rename("std_error")
+        with np.errstate(invalid="ignore"):
+            spread = self.draws.std()
+        return spread.mask(np.isinf(self.draws).any(), np.inf).rename("std_error")
 
     def conf_int(self, level: float = 0.95, kind: str = "symmetric-t") -> pd.DataFrame:
         """`kind` is "symmetric-t", "basic" or "percentile"."""
@@ -108,11 +110,11 @@ class Bootstrap:
         check_choice("kind", kind, ("symmetric-t", "basic", "percentile"))
         theta = self.params.to_numpy()
         if kind == "symmetric-t":
-            critical = np.nanquantile(np.abs(self._studentised), level, axis=0, method="weibull")
+            critical = _quantile(np.abs(self._studentised), level)
             low, high = theta - critical * self._errors, theta + critical * self._errors
         else:
             tails = [(1 - level) / 2, (1 + level) / 2]
-            low, high = np.nanquantile(self.draws, tails, axis=0, method="weibull")
+            low, high = _quantile(self.draws.to_numpy(), tails)
             if kind == "basic":
                 low, high = 2 * theta - high, 2 * theta - low
         return pd.DataFrame({"lower": low, "upper": high}, index=self.params.index)
@@ -123,6 +125,12 @@ class Bootstrap:
             f"Bootstrap: {len(self.draws)} resamples used, {sum(self.failures.values())} failed; "
             f"95% symmetric-t intervals\n{table.to_string(float_format='{:.4f}'.format)}"
         )
+
+
+def _quantile(draws: Floats, levels: float | list[float]) -> Floats:
+    """NumPy cannot interpolate towards an infinite draw."""
+    found = np.nanquantile(np.clip(draws, -1e300, 1e300), levels, axis=0, method="weibull")
+    return np.where(np.abs(found) > 1e280, np.copysign(np.inf, found), found)
 
 
 def _with_errors(found: Estimate, space: Space) -> tuple[Floats, Floats]:

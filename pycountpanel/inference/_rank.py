@@ -77,6 +77,8 @@ def _minimum_near(start: _Directions) -> float:
 def rank_test(fit: MomentFit) -> HypothesisTest:
     if reason := fit.too_few_groups or fit.obstacle:
         return no_rank_test(reason)
+    if not len(fit.theta):
+        return no_rank_test("the model has only time effects, which need no instrument")
     starts, basis = _weakest_directions(fit), fit.problem.space.basis
     try:
         stat = min(map(_minimum_near, starts))

@@ -20,7 +20,7 @@ from pycountpanel.moments._unit_system import UnitMoments
 
 def strengths(fit: MomentFit, positions: Sequence[int], most: int) -> dict[int, float]:
     """By position, for at most `most` coefficients: the least precise of those given."""
-    if fit.too_few_groups or fit.obstacle:
+    if fit.too_few_groups or fit.obstacle or not len(fit.theta):
         return {}
     moments, basis, groups = fit.efficient.moments, fit.problem.space.basis, fit.system.n_groups
     assert isinstance(moments, UnitMoments)

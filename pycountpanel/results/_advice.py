@@ -34,11 +34,11 @@ def review(record: Record, model: "MomentModel", fit: MomentFit | None) -> Revie
         _weak_coefficients(record, model, strengths(fit, _main_positions(estimates), most)),
         _missing_time_effects(record, model),
         _many_instruments(record),
-        _lower_minimum(estimates, fit, min(int(_BUDGET / (20 * one_pass)), 8)),
+        _lower_minimum(estimates, model, fit, min(int(_BUDGET / (20 * one_pass)), 8)),
     )
-    steps = 20 + 8 * system.n_parameters
+    steps, passes = 20 + 8 * system.n_parameters, 4.0 if fit.has_working_model else 1.2
     return Review(
-        [note for note in notes if note], steps * (4 * one_pass + one_weight) < _RANK_BUDGET
+        [note for note in notes if note], steps * (passes * one_pass + one_weight) < _RANK_BUDGET
     )
 
 
@@ -115,11 +115,13 @@ def _many_instruments(record: Record) -> Note | None:
 
 
 def _has_other_minima(estimates: Estimates, fit: MomentFit) -> bool:
-    exact = fit.system.n_moments == len(fit.theta)
+    exact = len(fit.theta) in (0, fit.system.n_moments)
     return not (exact or fit.problem.space.linear or estimates.options.start is not None)
 
 
-def _lower_minimum(estimates: Estimates, fit: MomentFit, searches: int) -> Note | None:
+def _lower_minimum(
+    estimates: Estimates, model: "MomentModel", fit: MomentFit, searches: int
+) -> Note | None:
     problem, known = fit.problem, fit.estimate.first or fit.estimate
     if not _has_other_minima(estimates, fit) or known.failure or not searches:
         return None
@@ -127,7 +129,7 @@ def _lower_minimum(estimates: Estimates, fit: MomentFit, searches: int) -> Note 
     found = lower_first_step(problem, known, kinds, searches)
     if fit.estimate.tilt and (tilted := lower_tilted(problem, fit.estimate, kinds, searches // 2)):
         found, known, what = tilted, fit.estimate, "The criterion"
-    if found is None:
+    if found is None or not model._is_plausible(found.theta, fit.theta):
         return None
     theta = problem.space.to_public(found.theta)
     place = listing((f"{name} = {value:.3g}" for name, value in zip(estimates.names, theta)), 4)

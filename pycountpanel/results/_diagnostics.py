@@ -53,9 +53,10 @@ def few_groups(estimates: Estimates, _: Any) -> Note | None:
 def more_moments_than_groups(estimates: Estimates, fit: MomentFit) -> Note | None:
     if fit.only_errors or not fit.too_many_restrictions:
         return None
+    remedy = "method='onestep'" if fit.has_working_model else "collapse=True or fewer lags"
     text = (
         f"There are {fit.system.n_moments} instruments for {_groups(estimates)}, so the efficient "
-        "weight, its standard errors and Hansen's J mean nothing. Use collapse=True or fewer lags."
+        f"weight, its standard errors and Hansen's J mean nothing. Use {remedy}."
     )
     return Note("many instruments", text, TooManyInstrumentsWarning)
 
@@ -186,7 +187,7 @@ def far_from_two_steps(estimates: Estimates, fit: MomentFit) -> Note | None:
     other, own = fit.problem.space.to_public(other), slice(len(other))
     with np.errstate(all="ignore"):
         gaps = np.nan_to_num(np.abs(estimates.theta[own] - other) / estimates.errors[own])
-    if gaps[j := int(np.argmax(gaps))] < 3:
+    if not len(gaps) or gaps[j := int(np.argmax(gaps))] < 3:
         return None
     text = (
         f"Two-step GMM puts {estimates.names[j]} at {other[j]:.3g}, {gaps[j]:.1f} standard errors "

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from pycountpanel._errors import DataWarning, listing
 from pycountpanel._findings import Failure, Note
 from pycountpanel._linalg import is_indefinite
 from pycountpanel._types import Floats
@@ -54,9 +55,15 @@ class Estimates:
             text = (
                 "The two-way clustered covariance was not positive semi-definite, as is common "
                 "where one way has few clusters, so its negative eigenvalues were set to zero. "
-                "Joint tests, and any error whose variance was negative, are unreliable."
+                "Joint tests are unreliable."
             )
-            cov, notes = nearest_definite(cov), [Note("indefinite covariance", text)]
+            if negative := [c.name for c, own in zip(coefficients, cov.diagonal()) if own <= 0]:
+                text += (
+                    f" The variance of {listing(negative)} was negative, so that error may be far "
+                    "too small: use one way of clustering for it."
+                )
+            notes = [Note("indefinite covariance", text, DataWarning if negative else None)]
+            cov = nearest_definite(cov)
         if options.small_sample:
             cov = cov * n_groups / max(n_groups - 1, 1)
         search = found.iterations, found.gradient_norm, found.failure

@@ -1,5 +1,7 @@
 """Errors and notes on regressors like real ones: slow, far apart, or switched on once."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -122,4 +124,7 @@ def test_two_way_clusters_give_no_indefinite_covariance(panel, model):
         for c in ("unit", "period", "row")
     )
     plain = np.diag(next(ways) + next(ways) - next(ways))
+    if (plain <= 0).any():
+        with pytest.warns(cp.DataWarning, match=re.escape(fit.params.index[plain <= 0][0])):
+            built.fit(cluster=["unit", "period"])
     np.testing.assert_allclose(np.diag(fit.cov)[plain > 0], plain[plain > 0], rtol=1e-6)

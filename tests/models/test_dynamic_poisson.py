@@ -81,7 +81,8 @@ def with_the_constants_of(model, monkeypatch, variances):
     """Make later models take from the whole sample what this one took."""
     centres = {column.name: centre for column, centre in model._forward.centres.items()}
     monkeypatch.setattr(_assembly, "centre_of", lambda column, *_, **__: centres[column.name])
-    monkeypatch.setattr(_assembly, "fit_pilot", lambda *_: model._forward.pilot)
+    own = _assembly.fit_pilot  # it also tells the histories which rows know their anchors
+    monkeypatch.setattr(_assembly, "fit_pilot", lambda *given: own(*given) and model._forward.pilot)
     monkeypatch.setattr(_assembly, "fit_variance", lambda *_: variances)
 
 

@@ -137,3 +137,74 @@ def test_a_thousand_periods_fit():
     rng, (unit, period) = np.random.default_rng(0), np.divmod(np.arange(20_000), 1000)
     data = pd.DataFrame({"unit": unit, "period": period, "x": rng.normal(size=20_000)})
     assert_recovers(timed(data.assign(y=rng.poisson(np.exp(1 + 0.3 * data.x)))).fit(), [0.0, 0.3])
+
+
+@pytest.mark.parametrize("fall", [0.5, 0.9])
+def test_counts_that_fall_steeply_do_not_give_the_false_feedback(fall):
+    """Near the ratio of one period's counts to the last, several effects vanish together."""
+    effects = tuple(-fall * max(t - 1, 0) for t in range(8))
+    rng = np.random.default_rng(0)
+    y = size = np.exp(rng.normal(4, 1, 1500))
+    counts = [
+        y := rng.poisson((0.2 * y + size * np.exp(effect)) * rng.gamma(2, 0.5, 1500))
+        for effect in effects
+    ]
+    period, unit = np.divmod(np.arange(12_000), 1500)
+    fit = timed(
+        pd.DataFrame({"unit": unit, "period": period, "y": np.ravel(counts)}), "y ~ 1"
+    ).fit()
+    assert_recovers(fit, [0.2], widest=0.05)
+    assert len(fit.params) == 7 and "another minimum" not in str(fit.summary())
+
+
+def test_a_period_with_one_unit_is_named_and_spoils_no_other(data):
+    stray = pd.DataFrame({"unit": -1, "period": [5, 6, 7], "y": [50, 10, 90], "x": 0.0})
+    with pytest.warns(cp.DataWarning, match=r"Fewer than 5 units have a row for period\[7\]"):
+        fit = timed(pd.concat([data, stray])).fit()
+    plain = timed(data).fit()
+    np.testing.assert_allclose(fit.params.iloc[:6], plain.params, atol=0.1)
+    assert np.isfinite(fit.unit_effects).all()
+
+
+def test_resamples_without_a_finite_effect_leave_the_interval_open():
+    design = cp.simulate.Skewed(1500, 6, time_effects=(0, 0, 0, -9.0, 0, 0))
+    fit = next(
+        f for seed in range(9) if "period[4]" in (f := timed(design.draw(seed)).fit()).params
+    )
+    boot = fit.bootstrap(40, progress=False, n_jobs=1)
+    assert boot.conf_int(kind="percentile").lower["period[4]"] == -np.inf
+    assert boot.std_errors["period[4]"] == np.inf > boot.std_errors.drop("period[4]").max()
+
+
+@pytest.mark.parametrize("method", ["twostep", "el"])
+def test_time_effects_alone_are_a_model(method, tmp_path):
+    data = cp.simulate.Skewed(2000, 6, gamma=0.0, beta=0.0, time_effects=EFFECTS).draw(0)
+    fit = timed(data, "y ~ 1", feedback=0).fit(method)
+    assert_recovers(fit, EFFECTS[1:])
+    assert "period[6]" in fit.summary() and "only time effects" in fit.rank_test().reason
+    fit.save(tmp_path / "fit.json")
+    assert cp.load(tmp_path / "fit.json", data).verification.agrees
+
+
+def endogenous_panel(periods, apart):
+    rng = np.random.default_rng(0)
+    z, shock = rng.normal(0, 0.5, (2, 3000, periods))
+    x = rng.normal(0, apart, (3000, 1)) + z + 0.5 * shock
+    y = rng.poisson(np.exp(2 + 0.4 * x + 0.5 * shock))
+    columns = dict(zip(INDEX, np.indices(x.shape))) | {"y": y, "x": x, "z": z}
+    return pd.DataFrame({name: values.ravel() for name, values in columns.items()})
+
+
+@pytest.mark.parametrize(
+    ("periods", "apart", "note"),
+    [(2, 0.1, None), (3, 0.1, None), (2, 2.0, "too short"), (4, 2.0, "of the observations")],
+)
+@pytest.mark.parametrize("engine", ["python", pytest.param("r", marks=pytest.mark.r)])
+def test_an_endogenous_first_row_is_used_or_accounted_for(periods, apart, note, engine):
+    data = endogenous_panel(periods, apart)
+    model = timed(data, feedback=0, endogenous="x", extra_instruments="z")
+    fit = model.fit(engine=engine)
+    assert_recovers(fit, [0.4])
+    found = [text for text in fit.notes if "endogenous" in text]
+    assert len(found) == bool(note) and all(note in text for text in found)
+    assert_same(fit, model.fit(), 1e-5)

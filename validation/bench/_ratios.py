@@ -11,7 +11,7 @@ import pandas as pd
 
 import pycountpanel as cp
 from validation.bench._peers import INDEX
-from validation.bench._scale import fit_all, panel
+from validation.bench._scale import WITH_TIME_EFFECTS, fit_all, panel
 
 
 class Pair(NamedTuple):
@@ -32,6 +32,8 @@ def _pairs(largest: int) -> Iterator[Pair]:
         name = f"DynamicPoisson, N = {units:,}, {regressors} x"
         ours, qd = (partial(fit_all, model, data) for model in (cp.DynamicPoisson, cp.CountPanel))
         yield Pair(name, ours, "`qd`", qd, 3)
+        timed = partial(fit_all, WITH_TIME_EFFECTS, data)
+        yield Pair(f"{name}, time effects", timed, "the fit without", ours, 1.5)
     for units, periods in ((1000, 4), (10_000, 8), (min(100_000, largest), 8)):
         data = cp.simulate.ZeroInflated(units, periods).draw(1)
         name = f"Conditional ZIP, adjacent pairs, N = {units:,}, T = {periods}"

@@ -2,6 +2,7 @@
 
 import time
 import tracemalloc
+from functools import partial
 from itertools import product
 from typing import Any
 
@@ -11,6 +12,7 @@ import pandas as pd
 import pycountpanel as cp
 from validation.bench._peers import INDEX
 
+WITH_TIME_EFFECTS = partial(cp.DynamicPoisson, time_effects=True)
 # Name, units, periods per unit, regressors, periods in the calendar.
 _SIZES = [
     ("Small", 100, 4, 1, 4),
@@ -19,6 +21,7 @@ _SIZES = [
     ("Growing", 1_000_000, 8, 3, 8),
     ("Long and wide", 10_000, 30, 10, 30),
     ("Sparse: 5 of 200 periods", 100_000, 5, 3, 200),
+    ("A thousand periods", 100, 1000, 1, 1000),
 ]
 
 
@@ -48,11 +51,15 @@ def fit_all(model: Any, data: pd.DataFrame) -> Any:
 
 def scaling(largest: int) -> pd.DataFrame:
     rows = []
-    models = {"qd": cp.CountPanel, "DynamicPoisson": cp.DynamicPoisson}
+    models = {
+        "qd": cp.CountPanel,
+        "DynamicPoisson": cp.DynamicPoisson,
+        "DynamicPoisson, time effects": WITH_TIME_EFFECTS,
+    }
     for (label, model), (name, units, periods, regressors, calendar) in product(
         models.items(), _SIZES
     ):
-        if units > largest:
+        if units > largest or (label == "qd" and periods > units):  # more moments than units
             continue
         data, seconds = panel(units, periods, regressors, calendar), []
         for _ in range(3 if len(data) > 1e5 else 15):
@@ -75,6 +82,7 @@ def scaling(largest: int) -> pd.DataFrame:
                 "Per unit, us": f"{1e6 * np.median(seconds) / units:.1f}",
                 "Data, MB": f"{data.memory_usage().sum() / 1e6:,.1f}",
                 "Peak above the data, MB": f"{peak / 1e6:,.1f}",
+                "Times the data": f"{peak / data.memory_usage().sum():,.1f}",
             }
         )
         print(*rows[-1].values(), sep="  ", flush=True)

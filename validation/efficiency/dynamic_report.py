@@ -151,9 +151,10 @@ def write(run: Runner, folder: Path) -> None:
         "![Errors and coverage with 500 units](efficiency.png)",
         "## Targets",
         markdown_table(pd.DataFrame([*real_targets(real), *_targets(papers, fits)])),
-        "A star below marks a design on which the working model was chosen, with other random "
-        "draws. Two more designs that served there, with feedback of 0.1 and 0.7, are not shown. "
-        "The unmarked designs played no part in that choice.",
+        "A star below marks a design on which the estimator's choices were tried, with other "
+        "random draws. That is half of the public panels. Two more simulated designs that served "
+        "there, with feedback of 0.1 and 0.7, are not shown. The unmarked designs played no part "
+        "in those choices.",
         *real_sections(real),
         "## Skewed designs",
         "These are `cp.simulate.Skewed` and its variants in `validation/efficiency/dynamic.py`. "

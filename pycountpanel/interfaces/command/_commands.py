@@ -50,8 +50,9 @@ def demo(_: Namespace) -> int:
     print(fits["Dynamic"].summary(), "Beside the papers' estimators:", compare(fits), sep="\n\n")
     print(
         "\nLevel ignores the firm effects, which pushes its feedback up. WG removes them, but is\n"
-        "biased downwards. So the truth should lie between the two, as DynamicPoisson does. GMM\n"
-        "(qd) makes the same assumptions, but a few large firms dominate its moments."
+        "biased downwards. So the truth should lie between the two, as DynamicPoisson does,\n"
+        "with a wide interval. GMM (qd) makes the same assumptions and falls well below both,\n"
+        "because a few large firms dominate its moments."
     )
     for label in ("Level", "WG"):
         for note in fits[label].notes:

@@ -168,10 +168,16 @@ class Model(ABC):
             whole_for=self._whole_for,
         )
 
+    @property
+    def _solves_for_more(self) -> bool:
+        """Whether it has coefficients beyond those of `_blocks`, which need no search."""
+        return False
+
     def _parameters(self) -> tuple[list[Coefficient], Space]:
         blocks = self._blocks()
         coefficients = [coefficient for block in blocks for coefficient in block.coefficients]
-        if not (names := [coefficient.name for coefficient in coefficients]):
+        names = [coefficient.name for coefficient in coefficients]
+        if not (names or self._solves_for_more):
             causes = " ".join(note.text for note in self._notes)
             raise SpecificationError(f"The model has no coefficient to estimate. {causes}".strip())
         if len(set(names)) < len(names):

@@ -181,6 +181,10 @@ class MomentModel(Model):
         """A sentence on what would identify these coefficients better."""
         return self._traits.better_model
 
+    def _is_plausible(self, theta: Floats, found: Floats) -> bool:
+        """Whether a lower minimum at theta deserves a mention beside the estimate, `found`."""
+        return True
+
     def _could_add_time_effects(self) -> bool:
         index = self._table.index or ()
         return (

@@ -282,6 +282,10 @@ class DynamicPoisson(FeedbackModel, SolvedEffectsModel):
         return Suspects(larger, chosen, " and ".join(claims))
 
     def _settings_in_r(self) -> dict[str, Any]:
+        if not self._coefficients:
+            raise SpecificationError(
+                "R's gmm needs a coefficient to search for, and this model has only time effects."
+            )
         return {
             "moments": "dynamic",
             "terms": [{"values": one.column.values, "delay": one.delay} for one in self._drivers],

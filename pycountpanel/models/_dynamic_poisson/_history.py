@@ -16,6 +16,9 @@ from pycountpanel.sample._grids import Grid, after, before, latest, or_zero, pre
 class History:
     """Arrays of periods by units, with NaN where a value is missing."""
 
+    # The rows with a residual that know their unit's anchors.
+    anchored: Mask
+
     def __init__(
         self,
         grid: Grid,
@@ -54,11 +57,10 @@ class History:
         """Those with a residual."""
         return self.usable & (self.n_later > 0)
 
-    @cached_property
-    def anchored(self) -> Mask:
-        """The rows that know their unit's first values. An endogenous one is unknown in its own."""
-        seen = (~np.isnan(self.centred(one)) for one in self.drivers if one.delay > 0)
-        return np.logical_and.reduce([self.rows, *(before(own) > 0 for own in seen)])
+    def wait_for(self, drivers: Sequence[Driver]) -> None:
+        """Leave out of `anchored` the rows that have no earlier value of these."""
+        seen = (before(~np.isnan(self.centred(one))) > 0 for one in drivers)
+        self.anchored = np.logical_and.reduce([self.rows, *seen])
 
     def first(self, driver: Driver) -> Floats:
         return or_zero(latest(self.centred(driver)[::-1])[-1])

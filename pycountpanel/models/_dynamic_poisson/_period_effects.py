@@ -60,9 +60,12 @@ class PeriodEffects:
         self._equations = now + later.swapaxes(1, 2)
         diagonal = np.arange(len(self.periods))
         self._equations[:, diagonal, diagonal] = -self._equations.sum(axis=1)
-        # Each set of linked periods has one equation too few, and gets the sum of its effects.
+        # Each set of linked periods has one equation too few, and gets the mean of its effects.
+        # That mean sets their sign, so a period with few rows must count for little.
         together, size_of_one = firsts[:, None] == firsts, np.abs(self._equations[0]).max()
-        self._matrix = self._equations[0] + size_of_one * together
+        pairs = forward.system.pair_weights
+        shares = together * ((pairs + pairs.T).sum(axis=1)[self.periods] + 1e-300)
+        self._matrix = self._equations[0] + size_of_one * shares / shares.sum(axis=1)[:, None]
         self.effects = left_inverse(self._matrix) @ np.full(len(firsts), size_of_one)
         # An effect is measured from the first positive one of its set.
         self.bases = np.argmax(together & (self.effects > 0), axis=1)

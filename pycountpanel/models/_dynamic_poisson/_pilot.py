@@ -13,12 +13,15 @@ from pycountpanel.design._design import Design
 from pycountpanel.design._linear_input import Gathered
 from pycountpanel.estimators._ml import maximise
 from pycountpanel.estimators._space import Space
+from pycountpanel.models._dynamic_poisson._anchors import choose_anchors
 from pycountpanel.models._dynamic_poisson._history import History
 from pycountpanel.moments._likelihoods import PoissonLikelihood
-from pycountpanel.sample._grids import before, or_zero
 from pycountpanel.sample._sample import Sample
 
-PILOT_FEEDBACK = 0.5
+_USUAL_FEEDBACK = 0.5
+# No feedback can exceed a period's counts over those before. The pilot's stays below this share of
+# the second lowest such ratio, among periods with at least this share of the fullest one's rows.
+_SHARE_OF_FALL, _THIN = 0.7, 0.2
 # A period's effect net of the feedback is taken as at least this share of its gross one.
 _LEAST_NET_SHARE = 0.1
 # A pull on the time effects, as a share of a period's counts, which keeps every one finite.
@@ -73,13 +76,17 @@ def fit_pilot(design: Design, histories: Sequence[History], timed: bool, notes: 
     del likelihood
     slopes = np.append(theta[:size], np.ones(len(design.x.offsets)))
     gross = np.exp(theta[size:]) if timed else np.ones(span)
-    feedback, net = PILOT_FEEDBACK if design.lags else 0.0, gross
+    feedback, net = _USUAL_FEEDBACK if design.lags else 0.0, gross
     if timed and design.lags:
         rows = design.sample.rows("unit")
-        now, lagged = (
-            design.sample.period_totals(c.values, rows) for c in (design.y, design.lags[0])
+        now, lagged, sizes = (
+            design.sample.period_totals(own, rows)
+            for own in (design.y.values, design.lags[0].values, 1.0)
         )
         carried = np.where(now > 0, lagged / np.maximum(now, 1e-300), 1.0)
+        # A feedback at which two or more periods' effects vanish can be a false solution.
+        falls = np.sort(np.append(carried[sizes >= _THIN * sizes.max()], [1.0, 1.0]))
+        feedback = min(feedback, _SHARE_OF_FALL / falls[-2])
         net = gross * np.maximum((1.0 - feedback * carried) / (1.0 - feedback), _LEAST_NET_SHARE)
     firsts = [
         np.array([one.first(d) for d in one.drivers[:size]]).reshape(
@@ -87,7 +94,7 @@ def fit_pilot(design: Design, histories: Sequence[History], timed: bool, notes: 
         )
         for one in histories
     ]
-    persistence, moves = _persistence(histories, firsts)
+    persistence, moves = choose_anchors(histories, firsts, notes)
     prior = _prior(histories, np.hstack(firsts), moves, slopes, gross * scale)
     return Pilot(feedback, slopes, gross, net, scale, persistence, prior)
 
@@ -165,23 +172,6 @@ def _small_count(histories: Sequence[History]) -> float:
     order = np.argsort(counts)
     below = np.cumsum(shares[order])
     return float(counts[order][np.searchsorted(below, (0.05 - 1e-12) * below[-1])])
-
-
-def _persistence(histories: Sequence[History], firsts: Sequence[Floats]) -> tuple[Floats, Mask]:
-    """The slope of the mean of the present and later values on the first; and if that varies."""
-    cross, squares, whole = np.zeros((3, len(firsts[0])))
-    for one, own in zip(histories, firsts):
-        weights = one.rows * one.weights
-        # Each value's weight in the means of the rows up to its own.
-        parts = weights / (one.n_later + 1.0)
-        parts = one.usable * (before(parts) + parts)
-        for j, (driver, first) in enumerate(zip(one.drivers, own)):
-            x = or_zero(one.centred(driver))
-            cross[j] += np.einsum("tn,tn->n", parts, x) @ first
-            squares[j] += weights.sum(axis=0) @ np.square(first)
-            whole[j] += np.vdot(parts * x, x)
-    moves = squares > 1e-12 * whole
-    return np.clip(cross / np.where(moves, squares, np.inf), 0.0, 1.0), moves
 
 
 def _prior(

@@ -8,7 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pycountpanel._errors import BoundaryWarning, CollinearityWarning, SpecificationError, listing
+from pycountpanel._errors import (
+    BoundaryWarning,
+    CollinearityWarning,
+    DataWarning,
+    SpecificationError,
+    listing,
+)
 from pycountpanel._findings import Note
 from pycountpanel._linalg import block_diagonal
 from pycountpanel._types import Floats, Ints, Mask
@@ -31,7 +37,7 @@ from pycountpanel.results._positions import Values, positions
 from pycountpanel.results._record import Estimates
 from pycountpanel.specs._fit import FitSpec
 
-_EQUATION = "period"
+_EQUATION, _FEW_UNITS = "period", 5
 
 
 class SolvedEffectsModel(MomentModel):
@@ -52,6 +58,10 @@ class SolvedEffectsModel(MomentModel):
             *super().moment_names,
             *(label_text(Label(_EQUATION, "f", 0, t), self._table) for t in periods),
         ]
+
+    @property
+    def _solves_for_more(self) -> bool:
+        return self._time_effects
 
     @property
     def _is_coefficient(self) -> Mask:
@@ -76,6 +86,24 @@ class SolvedEffectsModel(MomentModel):
                 "effects of its own periods are measured from it."
             )
             self._notes.add("collinear", text, CollinearityWarning)
+        units = np.zeros(self._table.n_periods)
+        for slab in self._forward.system.slabs:
+            units[slab.periods] += slab.usable.sum(axis=1)
+        if (thin := self._names(units[self._links[0]] < _FEW_UNITS)) and units.max() >= _FEW_UNITS:
+            text = (
+                f"Fewer than {_FEW_UNITS} units have a row for {listing(thin)}. The error of such "
+                "a time effect, or of one that is measured from it, is too small."
+            )
+            self._notes.add("thin period", text, DataWarning)
+
+    def _is_plausible(self, theta: Floats, found: Floats) -> bool:
+        """A period's counts must exceed the feedback's part, wherever they do at `found`."""
+        if not (self._time_effects and (lags := self._design.lags)):
+            return True
+        sample, rows = self._sample, self._sample.rows("unit")
+        now, *before = (sample.period_totals(c.values, rows) for c in (self._design.y, *lags))
+        there, here = (np.sum(now > own[: len(lags)] @ np.array(before)) for own in (theta, found))
+        return bool(there >= here)
 
     def _effects(self, moments: Any, counts: Floats | None = None) -> PeriodEffects:
         with np.errstate(all="ignore"):
@@ -121,9 +149,11 @@ class SolvedEffectsModel(MomentModel):
                 cov = np.asarray(sum(map(gram, self._influences(fit, effects, options.vcov))))
         if not fit.estimate.failure and (lost := self._names(~(effects.effects > 0))):
             text = (
-                f"Dropped {listing(lost)}: the feedback alone accounts for all of that period's "
-                "counts, so its effect has no finite log. The other estimates do not need it. The "
-                "time effects are measured from the first period that has one."
+                f"Dropped {listing(lost)}: the estimated feedback alone accounts for all of that "
+                "period's counts, so its effect has no finite log. That can be chance in a period "
+                "with little else. Otherwise the feedback is too high for these data: compare a "
+                "fit that starts it at 0, with start=. The time effects are measured from the "
+                "first period that has one."
             )
             notes.append(Note("no finite effect", text, BoundaryWarning))
         space = self._wider_space(chosen)
@@ -163,7 +193,7 @@ class SolvedEffectsModel(MomentModel):
     ) -> Floats:
         counts = counts if counts is None or clusters is None else counts[clusters]
         logs = self._effects(self._forward.system.at(theta), counts).logs(bases)[chosen]
-        return np.where(np.isfinite(logs), logs, np.nan)
+        return np.where(np.isnan(logs), -np.inf, logs)
 
     def _search(self, options: FitSpec, count: int, seed: int) -> pd.DataFrame:
         table, size = super()._search(options, count, seed), len(self._space.names)

@@ -66,7 +66,9 @@ def forecast(
     # An earlier count whose regressors are missing is set against the present mean.
     if (unmatched := seen & ~history.complete).any():
         exposure += before(unmatched * gross) * now
-    level = (_PRIOR_COUNTS + before(or_zero(y))) / (_PRIOR_COUNTS / prior + exposure)
+    # Exactly 1 in a first row, or rounding would make an instrument of its log.
+    relative = (_PRIOR_COUNTS + before(or_zero(y))) / (_PRIOR_COUNTS + prior * exposure)
+    level = relative * prior
     mean = (1.0 - pilot.feedback) * net * level
     carried = 0.0 if lag is None else pilot.feedback / pilot.scale * lag
     r = np.where(history.usable, (y - carried) / mu, 0.0)
@@ -85,7 +87,7 @@ def forecast(
         (before(seen) == 0)[rows],
         history.weights.astype(kind)[unit],
     )
-    return Forecast(mean, level / prior, now * pilot.scale, later_levels), terms
+    return Forecast(mean, relative, now * pilot.scale, later_levels), terms
 
 
 class WorkingVariance(NamedTuple):

@@ -65,7 +65,9 @@ dynamic_time_effects <- function(d, made, ratio, theta, errors) {
   }
   matrix <- apply(diag(length(periods)), 2, function(one) colSums(equations(theta, one)))
   size <- max(abs(matrix))
-  inverted <- solve(matrix + size * linked)
+  pairs <- crossprod(made$weight * made$effect, d$usable) * upper.tri(diag(ncol(a)))
+  shares <- t(linked * ((rowSums(pairs) + colSums(pairs))[periods] + 1e-300))
+  inverted <- solve(matrix + size * shares / rowSums(shares))
   effects <- size * rowSums(inverted)
   base <- apply(linked & effects > 0, 2, which.max)
   kept <- effects > 0 & base != seq_along(base)

@@ -136,30 +136,47 @@ term_history <- function(m, delay, usable) {
   )
 }
 
+# Each regressor's first values and anchors, and the rows that know them.
+choose_anchors <- function(d, x, terms, endogenous, rows) {
+  n_later <- later_sums(1 * d$usable)
+  weighed <- function(m) sum((d$weights * m + 0 * rows)[rows])
+  own_and_later <- function(m) (m + later_sums(replace(m, !d$usable, 0))) / (n_later + 1)
+  firsts <- Map(function(term, m) {
+    term$first * (weighed(term$first^2) > 1e-12 * weighed(own_and_later(m^2)))
+  }, terms, x)
+  multiples <- vapply(seq_along(x), function(j) {
+    or_zero(weighed(firsts[[j]] * own_and_later(x[[j]])) / weighed(firsts[[j]]^2))
+  }, 0)
+  knowing <- function(chosen) {
+    Reduce(`&`, lapply(x[chosen], function(m) earlier_sums(1 * !is.na(m)) > 0), rows)
+  }
+  lost <- weighed(!knowing(endogenous)) / weighed(1) - 1e-9
+  given_up <- endogenous & lost > 0.1 & (multiples <= 0.9 | lost > 0.5)
+  firsts <- Map(`*`, firsts, !given_up)
+  anchors <- Map(function(first, multiple, m, term) {
+    mean <- rowMeans(replace(m, !d$usable, NA), na.rm = TRUE)
+    if (term$exogenous) mean else first * min(max(multiple, 0), 1)
+  }, firsts, multiples, x, terms)
+  list(firsts = firsts, anchors = anchors, rows = knowing(endogenous & !given_up))
+}
+
 # The constants from the whole sample, and the forecasts and variances that follow from them.
-working_model <- function(d, x, terms, size, timed, rows, anchored) {
+working_model <- function(d, x, terms, size, timed, anchoring) {
   pilot <- static_pilot(d, x, size, timed)
   g0 <- if (length(d$lags)) 0.5 else 0
   lag <- if (length(d$lags)) d$lags[[1]] else 0 * d$y
   totals <- function(m) colSums(ifelse(d$usable, d$weights * m, 0))
   carried <- ifelse(totals(d$y) > 0, totals(lag) / totals(d$y), 1)
+  full <- totals(1) >= 0.2 * max(totals(1))
+  if (timed) g0 <- min(g0, 0.7 / sort(c(carried[full], 1, 1), decreasing = TRUE)[2])
   net <- pilot$gross * if (timed) pmax((1 - g0 * carried) / (1 - g0), 0.1) else 1
   gross <- by_period(pilot$gross, d$y)
   positive <- which(d$y > 0)[order(d$y[which(d$y > 0)])]
   below <- cumsum(d$weights[row(d$y)[positive]])
   scale <- min(d$y[positive][below >= (0.05 - 1e-12) * max(below)][1], pilot$pearson)
   y <- d$y / scale
-  n_later <- later_sums(1 * d$usable)
-  weighed <- function(m) sum((d$weights * m)[rows])
-  own_and_later <- function(m) (m + later_sums(replace(m, !d$usable, 0))) / (n_later + 1)
-  firsts <- Map(function(term, m) {
-    term$first * (weighed(term$first^2 + 0 * m) > 1e-12 * weighed(own_and_later(m^2)))
-  }, terms[seq_len(size)], x[seq_len(size)])
-  anchors <- Map(function(first, m, term) {
-    multiple <- or_zero(weighed(first * own_and_later(m)) / weighed(first^2 + 0 * m))
-    mean <- rowMeans(replace(m, !d$usable, NA), na.rm = TRUE)
-    if (term$exogenous) mean else first * min(max(multiple, 0), 1)
-  }, firsts, x[seq_len(size)], terms[seq_len(size)])
+  anchored <- anchoring$rows
+  firsts <- anchoring$firsts
   of_terms <- function(name) exp(linear_index(lapply(terms, `[[`, name), pilot$slopes, 0 * gross))
   m <- exp(linear_index(x, pilot$slopes, 0 * gross))
   now <- of_terms("known")
@@ -167,7 +184,8 @@ working_model <- function(d, x, terms, size, timed, rows, anchored) {
   prior <- prior_effects(rowSums(complete(y)), rowSums(complete(gross * m)), firsts, d$weights)
   unmatched <- !is.na(y) & !d$complete
   exposure <- earlier_sums(complete(gross * m)) + now * earlier_sums(gross * unmatched)
-  level <- (3 + earlier_sums(y)) / (3 / prior + exposure)
+  relative <- (3 + earlier_sums(y)) / (3 + prior * exposure)
+  level <- relative * prior
   mean <- (1 - g0) * by_period(net, y) * level
   later_net <- later_sums(d$usable * by_period(net, y))
   share <- by_period(net, y) / later_net
@@ -180,8 +198,8 @@ working_model <- function(d, x, terms, size, timed, rows, anchored) {
     anchored, earlier_sums(1 * !is.na(y)) == 0, d$weights
   )
   list(
-    slopes = pilot$slopes, net = net, scale = scale, anchors = anchors, mean = mean, now = now,
-    relative = level / prior, later_net = later_net, effect = (1 - g0) * level,
+    slopes = pilot$slopes, net = net, scale = scale, anchors = anchoring$anchors, mean = mean,
+    now = now, relative = relative, later_net = later_net, effect = (1 - g0) * level,
     precision = ifelse(anchored, 1 / variance, 0)
   )
 }
@@ -202,8 +220,10 @@ dynamic_instruments <- function(spec, d) {
   delays <- vapply(spec$terms, `[[`, 0, "delay")
   terms <- Map(term_history, x, delays, list(d$usable))
   rows <- d$usable & later_sums(1 * d$usable) > 0
-  anchored <- Reduce(`&`, lapply(x[delays > 0], function(m) earlier_sums(1 * !is.na(m)) > 0), rows)
-  made <- working_model(d, x, terms, size, spec$timed, rows, anchored)
+  own <- seq_len(size)
+  anchoring <- choose_anchors(d, x[own], terms[own], delays[own] > 0, rows)
+  anchored <- anchoring$rows
+  made <- working_model(d, x, terms, size, spec$timed, anchoring)
   f <- made$mean
   lean <- is_lean(spec, d, rows, delays[seq_len(size)])
   of_regressors <- lapply(terms[seq_len(size)], function(term) {
