@@ -191,7 +191,25 @@ fit_moments <- function(spec, method, vcov, first_weight, starts) {
   fit[!names(fit) %in% c("errors", "factors")]
 }
 
-# `one` is the first step's weight. With `leverage`, the correction allows for each group's too.
+# Windmeijer's correction of `classical`. With `leverage`, it allows for each group's too.
+corrected <- function(model, theta, earlier, weight, one, classical, method, leverage) {
+  effect <- weight_effect(model, theta, earlier, weight)
+  two <- method == "twostep"
+  parts <- list(errors = group_errors(model, theta, weight, earlier, effect, if (two) one))
+  covariance <- classical + effect %*% classical + classical %*% t(effect) +
+    effect %*% sandwich_vcov(model, earlier, one) %*% t(effect)
+  parts$replaced <- two && !leverage && is_indefinite(covariance)
+  if (leverage) {
+    g <- model$moments(earlier)
+    parts$factors <- 1 / sqrt(1 - pmin(rowSums(g %*% weight * g) / nrow(g), 0.9))
+  }
+  if (leverage || !two || parts$replaced) {
+    covariance <- crossprod(parts$errors * setting(parts, "factors", 1))
+  }
+  list(parts = parts, covariance = covariance)
+}
+
+# `one` is the first step's weight.
 solve_moments <- function(model, method, vcov, one, starts, leverage) {
   n <- nrow(model$moments(starts[[1]]))
   first <- best_of(gmm_step, model, starts, one)
@@ -237,19 +255,9 @@ solve_moments <- function(model, method, vcov, one, starts, leverage) {
   out$errors <- group_errors(model, fit$theta, weight, if (in_steps) earlier else fit$theta)
   out$replaced <- FALSE
   if (vcov == "robust" && in_steps) {
-    effect <- weight_effect(model, fit$theta, earlier, weight)
-    two <- method == "twostep"
-    out$errors <- group_errors(model, fit$theta, weight, earlier, effect, if (two) one)
-    covariance <- covariance + effect %*% covariance + covariance %*% t(effect) +
-      effect %*% sandwich_vcov(model, earlier, one) %*% t(effect)
-    out$replaced <- two && !leverage && is_indefinite(covariance)
-    if (leverage) {
-      g <- model$moments(earlier)
-      out$factors <- 1 / sqrt(1 - pmin(rowSums(g %*% weight * g) / n, 0.9))
-    }
-    if (leverage || !two || out$replaced) {
-      covariance <- crossprod(out$errors * setting(out, "factors", 1))
-    }
+    own <- corrected(model, fit$theta, earlier, weight, one, covariance, method, leverage)
+    out[names(own$parts)] <- own$parts
+    covariance <- own$covariance
   }
   converged <- fit$converged && (is_gel || first$converged)
   c(out, list(theta = fit$theta, vcov = as.vector(covariance), converged = converged))
