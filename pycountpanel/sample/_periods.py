@@ -207,7 +207,7 @@ def _date_ordinals(dates: pd.DatetimeIndex) -> Ints:
     if apart.min() >= 28 and len(np.unique(months)) == len(distinct):
         return months
     # Stata's year has 52 weeks from 1 January, and the last one takes the days left over.
-    weeks, days_over = np.divmod(np.asarray(dates.dayofyear) - 1, 7)
+    weeks, days_over = np.divmod(np.asarray(dates.day_of_year) - 1, 7)
     if apart.min() >= 7 and not days_over.any() and weeks.max() < 52:
         return np.asarray(dates.year * 52 + weeks, dtype=np.int64)
     return ticks

@@ -259,6 +259,6 @@ solve_moments <- function(model, method, vcov, one, starts, leverage) {
     out[names(own$parts)] <- own$parts
     covariance <- own$covariance
   }
-  converged <- fit$converged && (is_gel || first$converged)
+  converged <- all(fit$converged, is_gel | first$converged)
   c(out, list(theta = fit$theta, vcov = as.vector(covariance), converged = converged))
 }
