@@ -83,7 +83,7 @@ def whitening_basis(gram: Floats) -> Floats:
 def left_inverse(matrix: Floats) -> Floats:
     """(M'M)^-1 M' by QR, or NaN when the columns of M are dependent."""
     rows, columns = matrix.shape
-    if rows >= columns and np.isfinite(matrix).all():
+    if rows >= columns > 0 and np.isfinite(matrix).all():
         q, r = np.linalg.qr(matrix)
         if (np.abs(r.diagonal()) > 1e-12 * np.linalg.norm(r, axis=0)).all():
             return solve_triangular(r, q.T, check_finite=False)
