@@ -87,7 +87,7 @@ def real_targets(table: pd.DataFrame) -> list[dict[str, str]]:
     return [
         verdict(
             "real regressors: coverage of at least the prototype's, or 95%",
-            f"{(gaps >= 0).sum()} of {len(gaps)}; the least margin is {100 * gaps.min():.1f} points",
+            f"{(gaps >= 0).sum()} of {len(gaps)}; least margin {100 * gaps.min():.1f} points",
             (gaps >= 0).all(),
         ),
         verdict(
