@@ -18,6 +18,11 @@ from pycountpanel.moments._moment_set import outer_product
 from pycountpanel.moments._unit_system import UnitMoments
 
 
+def as_f(stat: float, groups: int, n_moments: int, df: float) -> float:
+    """Hotelling's F, from a statistic whose covariance is not centred."""
+    return stat / max(groups - stat, 1e-9) * (groups - n_moments) / df
+
+
 def strengths(fit: MomentFit, positions: Sequence[int], most: int) -> dict[int, float]:
     """By position, for at most `most` coefficients: the least precise of those given."""
     if fit.too_few_groups or fit.obstacle or not len(fit.theta):
@@ -39,8 +44,7 @@ def strengths(fit: MomentFit, positions: Sequence[int], most: int) -> dict[int, 
             own = basis @ left_inverse(root @ slopes)
             if not np.isfinite(direction := own @ own[j]).all():
                 break
-        explained = min(stats) / max(groups - min(stats), 1e-9)
-        value = explained * (groups - fit.system.n_moments) / (fit.overidentification + 1)
+        value = as_f(min(stats), groups, fit.system.n_moments, fit.overidentification + 1)
         # Each group's part in the information. Few can fit any number of moments.
         parts = moments.along((pull @ pull[j])[None]).project(pull[j] @ weight)[0]
         units = float(parts.sum() ** 2 / max(parts @ parts, 1e-300))

@@ -6,7 +6,7 @@ from pycountpanel._errors import listing
 from pycountpanel._findings import Note
 from pycountpanel.estimators._search import lower_first_step, lower_tilted
 from pycountpanel.inference._moment_fit import MomentFit
-from pycountpanel.inference._strength import strengths
+from pycountpanel.inference._strength import as_f, strengths
 from pycountpanel.moments._concentration import concentration
 from pycountpanel.results._record import Estimates, Record, Review
 
@@ -48,7 +48,7 @@ def review_of_version_one(record: Record) -> Review:
     if about.n_moments is None or estimates.failure or not record.traits.has_instruments:
         return Review([])
     rank, groups = record.test("rank"), estimates.n_groups
-    value = rank.stat / max(groups - rank.stat, 1e-9) * (groups - about.n_moments) / (rank.df or 1)
+    value = as_f(rank.stat, groups, about.n_moments, rank.df or 1)
     notes = (_weak_instruments(record, value), _many_instruments(record))
     return Review([note for note in notes if note])
 
@@ -62,11 +62,8 @@ def _weak_coefficients(
     record: Record, model: "MomentModel", found: dict[int, float]
 ) -> Note | None:
     names, limit = record.estimates.names, record.traits.weak_below
-    if not (
-        weak := {
-            names[j]: found[j] for j in sorted(found, key=found.__getitem__) if found[j] < limit
-        }
-    ):
+    weak = {names[j]: found[j] for j in sorted(found, key=found.__getitem__) if found[j] < limit}
+    if not weak:
         return None
     which = listing(f"{name} ({value:.2g})" for name, value in weak.items())
     text = (

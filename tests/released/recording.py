@@ -98,6 +98,12 @@ def signatures():
     return out
 
 
+def write_recording(folder, fits):
+    for name, content in (("signatures", signatures()), ("answers", fits)):
+        lines = ",\n".join(f"{json.dumps(k)}: {json.dumps(v)}" for k, v in content.items())
+        (folder / f"{name}.json").write_text(f"{{\n{lines}\n}}\n")
+
+
 def record():
     data = rich_panel(250, periods=6, keep=0.88).sort_values(list(INDEX)).round(3)
     rng = np.random.default_rng(1)
@@ -109,9 +115,7 @@ def record():
     data.to_csv(FOLDER / "panel.csv", index=False)
     data = panel()
     fits = {n: [answers(build(n, data).fit(**one)) for one in fit_options(n)] for n in MODELS}
-    for name, content in (("signatures", signatures()), ("answers", fits)):
-        lines = ",\n".join(f"{json.dumps(k)}: {json.dumps(v)}" for k, v in content.items())
-        (FOLDER / f"{name}.json").write_text(f"{{\n{lines}\n}}\n")
+    write_recording(FOLDER, fits)
     for name in SAVED:
         build(name, data).fit().save(FOLDER / f"{name}-v1.json")
 

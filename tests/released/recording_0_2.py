@@ -88,9 +88,7 @@ def record():
     FOLDER.mkdir()
     data = panel()
     fits = {n: [answers(build(n, data).fit(**one)) for one in fit_options(n)] for n in MODELS}
-    for name, content in (("signatures", recording.signatures()), ("answers", fits)):
-        lines = ",\n".join(f"{json.dumps(k)}: {json.dumps(v)}" for k, v in content.items())
-        (FOLDER / f"{name}.json").write_text(f"{{\n{lines}\n}}\n")
+    recording.write_recording(FOLDER, fits)
     for name in SAVED:
         build(name, data).fit().save(FOLDER / f"{name}-v2.json")
 
