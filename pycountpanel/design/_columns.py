@@ -11,14 +11,21 @@ import pandas as pd
 from formulaic import Formula, model_matrix
 
 from pycountpanel._errors import CountPanelError, DataError, SpecificationError
-from pycountpanel._size_limits import MAX_CATEGORICAL_FACTORS, check_dummies, check_memory
-from pycountpanel._types import Floats, Mask
+from pycountpanel._size_limits import (
+    MAX_CATEGORICAL_FACTORS,
+    check_dummies,
+    check_dummy_count,
+    check_memory,
+)
+from pycountpanel._types import Floats, Ints, Mask
 from pycountpanel.design._evaluator import Evaluator, Value
-from pycountpanel.design._values import Basis, Categories
+from pycountpanel.design._values import Basis, Categories, is_constant_within
 from pycountpanel.formula._expression import Expression, Uses
 from pycountpanel.formula._terms import Term
 from pycountpanel.sample._table import Fault, Table
 
+# Past this many columns, a term is tested against the effects before they are built.
+_WIDE = 20
 # The factors of a block of columns, each with whether it leaves one level out.
 _Coding = tuple[tuple[int, bool], ...]
 
@@ -111,8 +118,17 @@ def uses_of(columns: Iterable[Column]) -> Uses:
     return frozenset().union(*(column.uses for column in columns))
 
 
-def columns_of(terms: Sequence[Term], evaluator: Evaluator, intercept: bool = True) -> list[Column]:
-    """The columns of all terms. The intercept only decides how categories are coded."""
+def columns_of(
+    terms: Sequence[Term],
+    evaluator: Evaluator,
+    intercept: bool = True,
+    effects: Sequence[Ints] = (),
+) -> list[Column]:
+    """The columns of all terms. The intercept only decides how categories are coded.
+
+    `effects` are the rows' levels in sets of effects. A wide term that one of them absorbs gets a
+    single column of zeros, which keeps its missing rows and which screening then drops.
+    """
     if all(
         len(term.factors) == 1 and term.factors[0].function == "column" for term in terms
     ) and not any(evaluator.table.is_categorical(term.factors[0].value) for term in terms):
@@ -131,16 +147,46 @@ def columns_of(terms: Sequence[Term], evaluator: Evaluator, intercept: bool = Tr
     numbered = tuple(tuple(place[factor] for factor in term.factors) for term in terms)
     # The fewest columns that the terms can have are known at once; their layout can take time.
     fewest = [[tuple((j, j in spanning) for j in term)] for term in numbered]
-    _check_size(terms, fewest, values, n_rows)
+    absorbed = {
+        term
+        for term, own in zip(terms, numbered)
+        if math.prod(_width(values[j], False) for j in own) > _WIDE
+        and _is_absorbed([values[j] for j in own], effects)
+    }
+    _check_size(terms, fewest, values, n_rows, absorbed)
     layout = _layout(numbered, spanning, intercept)
-    _check_size(terms, layout, values, n_rows)
+    _check_size(terms, layout, values, n_rows, absorbed)
     columns = []
-    for term, blocks in zip(terms, layout):
+    for term, own, blocks in zip(terms, numbered, layout):
+        if term in absorbed:
+            pieces = tuple(_blank(factors[j], values[j]) for j in own)
+            columns.append(_evaluated(term.name, pieces, term.uses, evaluator))
+            continue
         for block in blocks:
             choices = [_pieces(factors[j], values[j], reduced) for j, reduced in block]
             # The first factor varies fastest, as in R.
             columns += [_column(term, p[::-1], evaluator) for p in product(*choices[::-1])]
     return columns
+
+
+def _is_absorbed(values: Sequence[Value], effects: Sequence[Ints]) -> bool:
+    if any(isinstance(value, Basis) for value in values):
+        return False
+    own = [
+        np.where(one.codes < 0, np.nan, one.codes)
+        if isinstance(one, Categories)
+        else np.asarray(one)
+        for one in values
+    ]
+    rows = ~np.isnan(np.sum(own, axis=0))
+    return any(
+        all(is_constant_within(one, codes, rows & (codes >= 0)) for one in own) for codes in effects
+    )
+
+
+def _blank(factor: Expression, value: Value) -> FactorColumn:
+    is_coded = isinstance(value, Categories)
+    return FactorColumn(factor, coding=np.zeros(_width(value, False)) if is_coded else None)
 
 
 def single_column(term: Term, evaluator: Evaluator) -> Column:
@@ -154,15 +200,30 @@ def single_column(term: Term, evaluator: Evaluator) -> Column:
 
 
 def _check_size(
-    terms: Sequence[Term], layout: list[list[_Coding]], values: list[Value], n_rows: int
+    terms: Sequence[Term],
+    layout: list[list[_Coding]],
+    values: list[Value],
+    n_rows: int,
+    absorbed: set[Term],
 ) -> None:
     if all(isinstance(value, np.ndarray) for value in values):
         return check_memory(float(len(terms)) * n_rows, f"The {len(terms):,} terms", "Use fewer.")
-    widths = [sum(math.prod(_width(values[j], r) for j, r in b) for b in own) for own in layout]
-    widest = terms[widths.index(max(widths))].name
-    if len(terms) > 1:
-        widest += " and the other terms"
-    return check_dummies(sum(widths), n_rows, widest)
+    widths = [
+        1 if term in absorbed else sum(math.prod(_width(values[j], r) for j, r in b) for b in own)
+        for term, own in zip(terms, layout)
+    ]
+    widest = widths.index(max(widths))
+    term, coded = terms[widest], [values[j] for block in layout[widest] for j, _ in block]
+    remedy = "Use fewer levels. Only the levels of categories can be absorbed, and not slopes."
+    if all(isinstance(value, Categories) for value in coded):
+        remedy = (
+            f"Absorb them: write `| {term.as_effect}` at the end of the formula, in WithinPoisson "
+            "or IVPoisson. DynamicPoisson takes `| group^period`."
+        )
+    if any(isinstance(value, Categories) for value in coded):
+        check_dummy_count(max(widths), term.name, remedy)
+    others = " and the other terms" if len(terms) > 1 else ""
+    return check_dummies(sum(widths), n_rows, term.name + others, remedy)
 
 
 def _width(value: Value, reduced: bool) -> int:

@@ -9,10 +9,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from pycountpanel._types import Floats, Mask
+from pycountpanel._types import Floats, Ints, Mask
 from pycountpanel.design._columns import Column, Restatement
 
-_SAMPLE_ROWS = 2000
+_SAMPLE_ROWS, _FEW = 2000, 12
 # A column is restated if what it adds is below this share of its size, and more than rounding.
 _ILL, _ROUNDING = 1e-4, 4e-15
 
@@ -25,15 +25,23 @@ def conditioned(
     With `shift`, a column that lies far from zero nearly repeats the constant, and is restated too.
     """
     out, written = list(columns), [column.as_written for column in columns]
+    if not rows.any():
+        return out
+    some = np.flatnonzero(rows)
+    if len(some) > _SAMPLE_ROWS:
+        some = some[np.linspace(0, len(some) - 1, _SAMPLE_ROWS).astype(int)]
+    doubtful = _doubtful(written, some) if len(columns) > _FEW else np.ones(len(out), dtype=bool)
     for position, column in enumerate(columns):
-        if column.restated or not rows.any():
+        if column.restated:
             continue
-        earlier = tuple(c for c in written[:position] if c.pieces and c.uses <= column.uses)
         found = None
-        if earlier and any(piece.coding is None for piece in column.pieces):
-            some = np.flatnonzero(rows)
-            some = some[np.unique(np.linspace(0, len(some) - 1, _SAMPLE_ROWS).astype(int))]
-            found = _restatement(column, earlier, some, unit_effect, has_base)
+        if doubtful[position] and any(piece.coding is None for piece in column.pieces):
+            earlier = tuple(c for c in written[:position] if c.pieces and c.uses <= column.uses)
+            if len(earlier) > _FEW:  # such as the other units' trends
+                support = some[column.values[some] != 0]
+                earlier = tuple(c for c in earlier if c.values[support].any())
+            if earlier:
+                found = _restatement(column, earlier, some, unit_effect, has_base)
         if found is None and shift:
             found = _shift(column, rows)
         if found is not None:
@@ -57,6 +65,15 @@ def restating_matrix(columns: Sequence[Column | None], constant: int | None) -> 
                 if earlier in place:
                     row[place[earlier]] = -multiple
     return matrix
+
+
+def _doubtful(columns: Sequence[Column], rows: Ints) -> Mask:
+    """Those that add little to all the columns before them. No other can need restating."""
+    x = np.array([np.ones(len(rows)), *(column.values[rows] for column in columns)])
+    x = np.nan_to_num(x / np.maximum(np.abs(x).max(axis=1), 1e-300)[:, None])
+    x /= np.maximum(np.linalg.norm(x, axis=1), 1e-300)[:, None]
+    added = np.linalg.cholesky(x @ x.T + 1e-11 * np.eye(len(x))).diagonal()
+    return (added < 2 * _ILL)[1:]
 
 
 def _shift(column: Column, rows: Mask) -> Restatement | None:

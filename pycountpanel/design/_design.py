@@ -1,6 +1,7 @@
 """A formula's columns on a sample. Each step gives a new design, with fewer rows or columns."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ from pycountpanel._errors import DataError, SeparationWarning, SpecificationErro
 from pycountpanel._findings import Notes
 from pycountpanel._types import Floats, Mask
 from pycountpanel.design._columns import Column, single_column
+from pycountpanel.design._effects import Effect, read_effects
 from pycountpanel.design._evaluator import Evaluator
 from pycountpanel.design._linear_index import LinearIndex
 from pycountpanel.design._separation import find_separation
@@ -30,6 +32,8 @@ class Design:
     # One index; in a two-part model, that of the counts and then that of the zeros.
     parts: tuple[LinearIndex, ...]
     counts: bool
+    # The effects after `|`, apart from a unit effect that the model has anyway.
+    absorbed: tuple[Effect, ...] = ()
     # Units that were removed from the sample, and can still be predicted.
     more_units: pd.Index | None = None
 
@@ -49,6 +53,12 @@ class Design:
     @property
     def inputs(self) -> list[Column]:
         return [self.y, *self.lags, *(column for part in self.parts for column in part.inputs)]
+
+    @cached_property
+    def effects(self) -> tuple[Effect, ...]:
+        """The absorbed ones, and any unit effect."""
+        unit = [Effect.of_key(0, self.evaluator)] if self.x.has_unit_effect else []
+        return (*unit, *self.absorbed)
 
     @property
     def has_outcome(self) -> Mask:
@@ -174,17 +184,33 @@ def read_design(
     if traits.has_zero_part and len(sides) == 1:
         # Without `|` the zero part takes the count part's regressors, but not its exposure.
         sides.append(replace(sides[0], offsets=()))
+    absorbed = _absorbed(formula, evaluator, traits)
     parts = tuple(
-        LinearIndex.of(side, evaluator, unit_effect=traits.has_unit_effect) for side in sides
+        LinearIndex.of(side, evaluator, unit_effect=traits.has_unit_effect, absorbed=absorbed)
+        for side in sides
     )
+    for effect in absorbed:
+        sample = sample.without(f"missing {effect.name}", effect.codes < 0)
     if burn_in:
         elapsed = table.period - table.period[table.unit_starts[:-1]][table.unit]
         sample = sample.without("in the burn-in", elapsed < burn_in)
     lags = tuple(y.lagged(table, lag) for lag in range(1, feedback + 1))
-    design = Design(sample, evaluator, formula, y, lags, parts, traits.counts)
+    design = Design(sample, evaluator, formula, y, lags, parts, traits.counts, absorbed)
     sample = sample.among(np.logical_and.reduce([column.given for column in design.inputs]))
     lost = max([feedback, burn_in, *(lag for part in parts for _, lag in part.uses)])
     return replace(design, sample=replace(sample, lost_periods=lost))
+
+
+def _absorbed(formula: Formula, evaluator: Evaluator, traits: Traits) -> tuple[Effect, ...]:
+    effects, index = read_effects(formula.effects, evaluator), evaluator.table.index
+    for effect in effects:
+        if (outcome := formula.outcome.leading_column) in {name for name, _ in effect.uses}:
+            raise SpecificationError(f"An effect cannot be made from the outcome {outcome}.")
+        if (effect.codes < 0).all():
+            raise DataError(f"{effect.name} is missing in every row.")
+    if traits.has_unit_effect and index:
+        return tuple(effect for effect in effects if not effect.is_column(index[0]))
+    return effects
 
 
 def forbid_bad_counts(y: Column, evaluator: Evaluator, whole_for: str | None) -> Column:

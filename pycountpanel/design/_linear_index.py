@@ -1,5 +1,6 @@
 """One side of a formula as a linear index: regressors, time effects and an offset."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -9,9 +10,11 @@ from pycountpanel._errors import DataError
 from pycountpanel._findings import Notes
 from pycountpanel._linalg import whitening_basis
 from pycountpanel._types import Floats, Mask
+from pycountpanel.design._absorbed_separation import Directions
 from pycountpanel.design._coefficients import Coefficient, CoefficientBlock
 from pycountpanel.design._columns import Column, columns_of, single_column
 from pycountpanel.design._conditioning import conditioned, restating_matrix
+from pycountpanel.design._effects import Effect
 from pycountpanel.design._evaluator import Evaluator
 from pycountpanel.design._linear_input import LinearInput
 from pycountpanel.design._new_rows import Rows
@@ -35,8 +38,10 @@ class LinearIndex:
     offset: Floats | float
     present: Mask
     has_unit_effect: bool
+    # Whether an intercept or effects give it a level.
+    has_base: bool
     # Tells the rows whose outcome is certain to be zero.
-    separator: Separator | None = None
+    separator: Separator | Directions | None = None
     time: TimeEffects | None = None
     time_columns: tuple[Column, ...] = ()
     # Mean cross-products of `columns`, once they are screened.
@@ -45,9 +50,13 @@ class LinearIndex:
     offset_centre: float = 0.0
 
     @classmethod
-    def of(cls, part: Part, evaluator: Evaluator, *, unit_effect: bool) -> "LinearIndex":
-        n_rows, has_base = evaluator.table.n_rows, part.intercept or unit_effect
-        regressors = columns_of(part.terms, evaluator, has_base)
+    def of(
+        cls, part: Part, evaluator: Evaluator, *, unit_effect: bool, absorbed: Sequence[Effect] = ()
+    ) -> "LinearIndex":
+        table, has_effects = evaluator.table, unit_effect or bool(absorbed)
+        n_rows, has_base = table.n_rows, part.intercept or has_effects
+        spanned = [*([table.unit] if unit_effect else []), *(effect.codes for effect in absorbed)]
+        regressors = columns_of(part.terms, evaluator, has_base, spanned)
         offsets = tuple(single_column(term, evaluator) for term in part.offsets)
         present = np.ones(n_rows, dtype=bool)
         for column in (*regressors, *offsets):
@@ -59,12 +68,13 @@ class LinearIndex:
             present &= ~missing
         return cls(
             frozenset().union(*(term.uses for term in (*part.terms, *part.offsets))),
-            (Column(INTERCEPT, np.ones(n_rows)),) if has_base and not unit_effect else (),
-            tuple(conditioned(regressors, present, unit_effect=unit_effect, has_base=has_base)),
+            (Column(INTERCEPT, np.ones(n_rows)),) if has_base and not has_effects else (),
+            tuple(conditioned(regressors, present, unit_effect=has_effects, has_base=has_base)),
             offsets,
             sum(column.values for column in offsets) if offsets else 0.0,
             present,
             unit_effect,
+            has_base,
         )
 
     @cached_property
@@ -80,8 +90,9 @@ class LinearIndex:
     def with_time_effects(
         self, table: Table, rows: Mask, *, paired: bool = False, cumulative: bool = False
     ) -> "LinearIndex":
-        has_base = self.has_unit_effect or bool(self.intercept)
-        time = TimeEffects.of(table, rows, paired=paired, cumulative=cumulative, has_base=has_base)
+        time = TimeEffects.of(
+            table, rows, paired=paired, cumulative=cumulative, has_base=self.has_base
+        )
         return replace(self, time=time, time_columns=time.columns(table.period))
 
     def screened(

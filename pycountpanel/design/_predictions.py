@@ -25,7 +25,7 @@ def predictions(design: Design, expected: OnRows, data: Any) -> pd.Series:
         (name, at + j + 1) for name, at in design.y.uses for j in range(len(design.lags))
     )
     inputs = [column for part in design.parts for column in part.inputs]
-    uses = outcome.union(uses_of(inputs))
+    uses = outcome.union(uses_of(inputs), *(effect.uses for effect in design.absorbed))
     units = design.x.has_unit_effect or any(column.by_unit is not None for column in inputs)
     times = [part.time for part in design.parts if part.time]
 

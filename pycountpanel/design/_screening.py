@@ -10,6 +10,8 @@ from pycountpanel._findings import Notes
 from pycountpanel._linalg import independent_columns, independent_given
 from pycountpanel._types import Floats, Ints, Mask
 from pycountpanel.design._columns import Column
+from pycountpanel.design._projection import Levels, Projection
+from pycountpanel.design._separation import is_reference
 from pycountpanel.sample._sample import Reach, Sample
 
 INTERCEPT = "Intercept"
@@ -25,6 +27,13 @@ class Variation:
     weights: Floats | None
     # Each row's period, where time effects are taken out without any dummies.
     period: Ints | None = None
+    # Or effects on `rows`, which are taken out in place of any differencing.
+    levels: Levels | None = None
+
+    @classmethod
+    def net_of(cls, sample: Sample, levels: Levels) -> "Variation":
+        weights = None if sample.weights is None else sample.weights[levels.rows]
+        return cls(levels.rows, None, weights, levels=levels)
 
     @classmethod
     def of(cls, sample: Sample, reach: Reach, marked: Mask) -> "Variation":
@@ -59,6 +68,8 @@ class Variation:
 
     def gram(self, columns: Sequence[Floats], centre: Floats | None = None) -> Floats:
         """Mean cross-products."""
+        if self.levels is not None:
+            return self._net_gram(self.levels, columns)
         gram = np.zeros((len(columns), len(columns)))
         step = max(1024, _CELLS_AT_ONCE // max(len(columns), 1))
         for first in range(0, len(self.rows) if len(columns) else 0, step):
@@ -73,17 +84,32 @@ class Variation:
             gram += block @ block.T
         return gram / max(len(self.rows), 1)
 
+    def _net_gram(self, levels: Levels, columns: Sequence[Floats]) -> Floats:
+        weights = np.ones(len(self.rows)) if self.weights is None else self.weights
+        projection, net = Projection(levels, weights), np.empty((len(columns), len(self.rows)))
+        for own, values in zip(net, columns):
+            own[:] = values[self.rows]
+            projection.remove(own)
+        net *= np.sqrt(weights / weights.sum())
+        return net @ net.T
 
-def _is_reference(column: Column) -> bool:
-    return any(piece.is_reference for piece in column.pieces)
+    def causes(self, noun: str) -> tuple[str, str]:
+        """Why a column has no variation, and why it has none of its own."""
+        collinear = f"is collinear with the other {noun}s"
+        if self.levels is not None:
+            names = listing(effect.name for effect in self.levels.effects)
+            return f"is absorbed by the effects of {names}", f"{collinear} and the effects"
+        if self.earlier is None:
+            return "does not vary in the sample", collinear
+        still = "is absorbed by the unit effect (it does not change within the units that count)"
+        return still, collinear if self.period is None else f"{collinear} and the time effects"
 
 
 def screen(
     columns: Sequence[Column], variation: Variation, notes: Notes, noun: str = "regressor"
 ) -> tuple[list[Column], Floats]:
     """Drop absorbed and collinear columns, later ones first. Returns the rest and their Gram."""
-    # Where dummies are collinear, the one to go is that of the level named as the reference.
-    columns = sorted(columns, key=_is_reference)
+    columns = sorted(columns, key=is_reference)
     values = [column.values for column in columns]
     level = np.array([v[variation.rows[0]] if len(variation.rows) else 0.0 for v in values])
     # Centring keeps a regressor that is far from zero, such as a year, apart from the intercept.
@@ -98,15 +124,8 @@ def screen(
     else:
         periods, cross = variation.period_products(values)
         keep, added = independent_given(periods, cross * ~flat, gram * np.outer(~flat, ~flat))
-    still = (
-        "does not vary in the sample"
-        if variation.earlier is None
-        else "is absorbed by the unit effect (it does not change within the units that count)"
-    )
-    collinear = f"is collinear with the other {noun}s"
-    if variation.period is not None:
-        collinear += " and the time effects"
-    expected = np.array([_is_reference(column) for column in columns], dtype=bool)
+    still, collinear = variation.causes(noun)
+    expected = np.array([is_reference(column) for column in columns], dtype=bool)
     for dropped, cause in ((flat & ~expected, still), (~keep & ~flat & ~expected, collinear)):
         if dropped.any():
             names = listing(column.name for column, out in zip(columns, dropped) if out)

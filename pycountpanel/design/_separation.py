@@ -17,7 +17,7 @@ from pycountpanel.design._new_rows import Rows
 from pycountpanel.sample._table import Table
 
 _QUICK_ROWS = 3000
-_ZERO = 1e-7
+ZERO = 1e-7
 
 
 @dataclass(frozen=True)
@@ -104,11 +104,24 @@ def find_separation(
                 return None
     if not len(positive):
         return None
-    zeros = np.flatnonzero(usable & (y == 0) & (anchors >= 0)[table.unit])
-    direction = (
-        _direction(candidates, zeros, anchors, _null_space(gram, kept)) if len(zeros) else None
-    )
-    return None if direction is None else _separation(candidates, zeros, anchors, gram, direction)
+    if not len(zeros := np.flatnonzero(usable & (y == 0) & (anchors >= 0)[table.unit])):
+        return None
+    # The positive rows count in a combination's size. Otherwise one that is zero in every row, but
+    # for rounding, would be scaled up until that rounding seemed to separate.
+    size = np.sqrt(gram.diagonal() / len(positive))
+    for values in (candidates.values(zeros), x := candidates.changes(zeros, anchors)):
+        size += np.abs(values).max(axis=1)
+    null = _null_space(gram, kept)
+    null /= np.maximum(np.abs(null.T) @ size, 1e-300)
+    null[:, size[~kept] == 0] = 0.0
+    if (multiples := separating_multiples(null.T @ x)) is None:
+        return None
+    return _separation(candidates, zeros, anchors, gram, null @ multiples)
+
+
+def is_reference(column: Column) -> bool:
+    """Where dummies are collinear, the one to go is that of the level named as the reference."""
+    return any(piece.is_reference for piece in column.pieces)
 
 
 def _null_space(gram: Floats, kept: Mask) -> Floats:
@@ -120,17 +133,11 @@ def _null_space(gram: Floats, kept: Mask) -> Floats:
     return null
 
 
-def _direction(candidates: _Candidates, zeros: Ints, anchors: Ints, null: Floats) -> Floats | None:
-    """The combination that separates the most rows, by linear programming."""
+def separating_multiples(z: Floats) -> Floats | None:
+    """Of the rows of z: those whose sum is never positive, and most often negative."""
     from scipy import optimize, sparse
 
-    x = candidates.changes(zeros, anchors)
-    size = np.abs(null.T) @ np.abs(candidates.values(zeros)).max(axis=1) + np.abs(null.T) @ np.abs(
-        x
-    ).max(axis=1)
-    null = null / np.where(size > 0, size, 1.0)
-    z = null.T @ x
-    z[np.abs(z) < _ZERO] = 0.0
+    z = np.where(np.abs(z) < ZERO, 0.0, z)
     z = z[:, z.any(axis=0)]
     if not z.size:
         return None
@@ -146,10 +153,12 @@ def _direction(candidates: _Candidates, zeros: Ints, anchors: Ints, null: Floats
         return None
     # The smallest multiples that do the job keep rounding from passing for separation.
     smallest = optimize.linprog(
-        np.ones(2 * free), A_ub=np.hstack([z.T, -z.T]), b_ub=-1.0 * (found.x[free:] > 0.5)
+        np.ones(2 * free),
+        A_ub=sparse.csr_matrix(np.hstack([z.T, -z.T])),
+        b_ub=-1.0 * (found.x[free:] > 0.5),
     )
     multiples = smallest.x[:free] - smallest.x[free:] if smallest.success else found.x[:free]
-    return null @ multiples / np.abs(multiples).max()
+    return multiples / np.abs(multiples).max()
 
 
 def _separation(
@@ -157,13 +166,12 @@ def _separation(
 ) -> Separation | None:
     table, x, split = candidates.table, candidates.changes(zeros, anchors), len(candidates.periods)
     z = direction @ x
-    separated = z < -_ZERO
+    separated = z < -ZERO
     if not separated.any():
         return None
     direction = direction / -z[separated].max()
     rest = x[:, ~separated]
-    # The dummy of a named reference level goes first, as in screening.
-    last = [False] * split + [any(p.is_reference for p in c.pieces) for c in candidates.columns]
+    last = [False] * split + list(map(is_reference, candidates.columns))
     order = np.argsort(last, kind="stable")
     before, after = (
         independent_columns((gram + own @ own.T)[np.ix_(order, order)])[np.argsort(order)]

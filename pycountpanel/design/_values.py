@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms.contrasts import Contrasts, TreatmentContrasts
 
-from pycountpanel._types import Floats, Ints
+from pycountpanel._types import Floats, Ints, Mask
 
 
 @dataclass(frozen=True)
@@ -68,3 +68,14 @@ def levels_of(column: pd.Series) -> pd.Index:
     if levels.dtype.kind == "f" and np.isfinite(levels).all() and (levels % 1 == 0).all():
         return levels.astype(np.int64)
     return levels
+
+
+def is_constant_within(values: Floats, codes: Ints, rows: Mask | slice = slice(None)) -> bool:
+    """Whether the `rows` that have one code all have one value."""
+    values, codes = values[rows], codes[rows]
+    last = np.zeros(int(codes.max(initial=0)) + 1, values.dtype)
+    for end in (2000, len(codes)):  # the first few rows usually settle it
+        last[codes[:end]] = values[:end]
+        if (last[codes[:end]] != values[:end]).any():
+            return False
+    return True

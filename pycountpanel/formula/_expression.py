@@ -89,6 +89,12 @@ class Expression:
             keywords=tuple([(name, value.moved(lag)) for name, value in self.keywords]),
         )
 
+    @property
+    def uncoded(self) -> "Expression":
+        """g, for a plain C(g)."""
+        plain = self.function == "C" and len(self.children) == len(self.arguments) == 1
+        return self.arguments[0] if plain else self
+
     def as_factor(self) -> "Expression":
         """Arithmetic is wrapped in I(), where its signs cannot be taken for a formula's."""
         is_named = self.value is not None and self.function != "constant"

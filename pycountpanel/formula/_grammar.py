@@ -90,7 +90,10 @@ class _Algebra:
     def _power(self, terms: _Terms, exponent: _Terms) -> _Terms:
         written = ["".join(term) or "1" for term in exponent.values()]
         if len(written) != 1 or not written[0].isdigit() or not int(written[0]):
-            raise unreadable(self._text, "^ needs a whole number; for a power write I(x^0.5)")
+            hint = "for a power write I(x^0.5)"
+            if any(word.startswith("f") for word in written):
+                hint = "fixest's a^b goes after a |, and C(a):C(b) gives its dummies"
+            raise unreadable(self._text, f"^ needs a whole number; {hint}")
         out = terms
         for _ in range(min(int(written[0]), len(terms)) - 1):
             out = self._products(out.values(), terms.values())

@@ -10,6 +10,7 @@ BRACKETS = 50
 DEPTH = 200
 TERMS = 2_000
 FACTORS_IN_A_TERM = 20
+EFFECTS = 20
 
 
 def check(count: float, limit: int, what: str) -> None:

@@ -14,11 +14,16 @@ from pycountpanel.formula._tokens import Tokens, closing, quote, split, tokenise
 _GRAMMAR = frozenset({"+", "-", "*", "/", ":", "^", "**", "%in%", "(", ")", "[", "]"})
 
 
-def parse_formula(text: str, columns: tuple[str, ...], reserved: tuple[str, ...] = ()) -> Formula:
-    """`.` stands for every column but the outcome's and those that are `reserved`."""
+def parse_formula(
+    text: str, columns: tuple[str, ...], reserved: tuple[str, ...] = (), *, zero_part: bool = True
+) -> Formula:
+    """`.` stands for every column but the outcome's, the effects' and those that are `reserved`.
+
+    What follows `|` is the `zero_part`, or else effects to absorb.
+    """
     if not isinstance(text, str):
         raise SpecificationError(f"The formula must be text such as 'y ~ x', not {text!r}.")
-    return _parse_formula(text, columns, reserved)
+    return _parse_formula(text, columns, reserved, zero_part)
 
 
 def parse_instruments(text: str, columns: tuple[str, ...], option: str = "instruments") -> Part:
@@ -42,17 +47,26 @@ def _parse_instruments(text: str, columns: tuple[str, ...]) -> Part:
 
 
 @lru_cache(maxsize=256)
-def _parse_formula(text: str, columns: tuple[str, ...], reserved: tuple[str, ...]) -> Formula:
+def _parse_formula(
+    text: str, columns: tuple[str, ...], reserved: tuple[str, ...], zero_part: bool
+) -> Formula:
     known = dict.fromkeys(columns)
     sides = list(split(tokenise(text, known), "~"))
+    pieces = list(split(sides[1], "|")) if len(sides) > 1 else []
+    if len(pieces) > 2 or (len(sides) > 2 and len(pieces) > 1):
+        raise SpecificationError(
+            f"{text!r} has too many parts. After one | come the effects to absorb, or in a "
+            "two-part model the zero part. Any instruments go in instruments=."
+        )
     if len(sides) != 2 or not all(sides):
         raise SpecificationError(f"The formula {text!r} must have the form 'outcome ~ terms'.")
     left = _PartReader(text, known).read(sides[0])
     if len(left.terms) != 1 or left.offsets or left.sequential:
         raise SpecificationError(f"The formula {text!r} needs one outcome before the ~.")
     outcome = left.terms[0]
-    if dots := [token for token in sides[1] if token.sign == "."]:
-        taken = {*reserved, *(name for name, _ in outcome.uses)}
+    effects = () if zero_part or len(pieces) == 1 else _effects(pieces.pop(), text, known)
+    if dots := [token for piece in pieces for token in piece if token.sign == "."]:
+        taken = {*reserved, *(name for term in (outcome, *effects) for name, _ in term.uses)}
         rest = " + ".join(quote(name) for name in known if name not in taken)
         if not rest:
             raise SpecificationError("`.` stands for no column: the table has no others.")
@@ -60,23 +74,36 @@ def _parse_formula(text: str, columns: tuple[str, ...], reserved: tuple[str, ...
         _refuse_inner_dots(sides[1], text)
         for dot in reversed(dots):
             text = f"{text[: dot.start]}({rest}){text[dot.end :]}"
-        return _parse_formula(text, columns, reserved)
-    pieces = list(split(sides[1], "|"))
-    if len(pieces) > 2:
-        raise too_many_parts(text)
+        return _parse_formula(text, columns, reserved, zero_part)
     parts = tuple(_PartReader(text, known).read(piece) for piece in pieces)
     if any(part.sequential for part in parts):
         raise SpecificationError("gmm() belongs in instruments=, not in the formula.")
     if any(term.product.key == outcome.product.key for part in parts for term in part.terms):
         raise SpecificationError(f"The outcome {outcome.name} cannot be its own regressor.")
-    return Formula(text, outcome, parts)
+    return Formula(text, outcome, parts, effects)
 
 
-def too_many_parts(text: str) -> SpecificationError:
-    return SpecificationError(
-        f"{text!r} has too many parts. ZIP models take 'y ~ x | w'; other models take 'y ~ x', "
-        "with any instruments in instruments=."
+def _effects(tokens: Tokens, text: str, columns: Collection[str]) -> tuple[Term, ...]:
+    """As in fixest, where `a^b` has a level for each pair, and `0` means none."""
+    runs = _runs(tokens)
+    written = [run[0].value if run[0].kind in ("sign", "number") else "" for run in runs]
+    if not runs:
+        raise unreadable(text, "no effect follows the |")
+    if written == ["0"]:
+        return ()
+    if "[" in written:
+        raise unreadable(text, "slopes cannot be absorbed; for g[t], write C(g):t before the |")
+    numbered = len(runs) > 1 and any(run[0].kind == "number" for run in runs)
+    if numbered or {".", "-", "**"} & set(written):
+        raise unreadable(text, "after | name the effects, as in industry^year + state")
+    crossed = (
+        [run[0]._replace(value=":")] if word == "^" else run for run, word in zip(runs, written)
     )
+    part = _PartReader(text, columns).read([token for run in crossed for token in run])
+    if part.offsets or part.sequential:
+        raise unreadable(text, "an offset goes before the |, and gmm() in instruments=")
+    limits.check(len(part.terms), limits.EFFECTS, "sets of effects")
+    return part.terms
 
 
 def _runs(tokens: Tokens) -> list[Tokens]:
@@ -145,7 +172,7 @@ class _PartReader:
         if len(run) == 1 and first.kind in ("sign", "string"):
             hint = "write arithmetic and comparisons inside I(), as in I(x > 0)"
             raise unreadable(self._text, f"{first.value!r} cannot stand there; {hint}")
-        if first.kind == "name" and len(run) > 1 and first.value in ("offset", "gmm", "lag"):
+        if first.kind == "name" and len(run) > 1 and first.value in ("offset", "gmm", "lag", "l"):
             arguments = list(split(run[2:-1], ",", first.depth + 1))
             if len(arguments) > 1 and not arguments[-1]:
                 arguments.pop()

@@ -14,12 +14,12 @@ from pycountpanel._errors import DataError, SpecificationError, suggestion
 from pycountpanel.formula import _limits as limits
 from pycountpanel.formula._expression import Expression, lagged
 from pycountpanel.formula._tokens import Token, Tokens, unreadable
-from pycountpanel.formula._vocabulary import CONTRASTS, FUNCTIONS, OPERATORS
+from pycountpanel.formula._vocabulary import CONTRASTS, ELSEWHERE, FUNCTIONS, OPERATORS
 
 # As in R, ^ is a power, and &, | and ! bind less tightly than a comparison.
 _SIGNS = {"^": "**", "&": "and", "|": "or", "!": "not"}
 _LOGICAL: dict[Any, Any] = {ast.And: ast.BitAnd, ast.Or: ast.BitOr, ast.Not: ast.Invert}
-_WORDS = {"True": True, "False": False, "None": None}
+_WORDS = {"True": True, "False": False, "None": None, "TRUE": True, "FALSE": False}
 _STANDS_ALONE = ("offset", "gmm")
 
 
@@ -66,7 +66,7 @@ class _Reader:
                 warnings.simplefilter("ignore")
                 return ast.parse(" ".join(code), mode="eval").body
         except (SyntaxError, RecursionError, MemoryError):
-            if ":" in code and any(token.value in ("lag", "gmm") for token in self.tokens):
+            if ":" in code and any(token.value in ("lag", "l", "gmm") for token in self.tokens):
                 raise SpecificationError(
                     "A lag range must stand as a term of its own, and hold one variable: write "
                     "lag(log(x), 0:2), not log(lag(x, 0:2))."
@@ -128,6 +128,8 @@ class _Reader:
         name = token.value
         if name in _STANDS_ALONE:
             raise SpecificationError(f"{name}() must stand as a term of its own.")
+        if name in ELSEWHERE:
+            raise SpecificationError(f"Formulas have no function {name}(). {ELSEWHERE[name]}")
         if token.kind != "name" or name not in FUNCTIONS:
             common = sorted(n for n in (*FUNCTIONS, *_STANDS_ALONE) if "." not in n or "." in name)
             raise SpecificationError(
@@ -141,12 +143,12 @@ class _Reader:
             if not word.isidentifier() or word.startswith("_") or word in keywords:
                 raise SpecificationError(f"{name}() cannot take the argument {word!r} there.")
             keywords[word] = self.read(keyword.value, depth)
-        if name in ("lag", "diff", "I"):
+        if FUNCTIONS[name] in ("lag", "diff", "I"):
             if keywords or not 1 <= len(arguments) <= (1 if name == "I" else 2):
                 example = "I(x + z)" if name == "I" else f"{name}(x, 1)"
                 raise SpecificationError(f"{name}() has the wrong arguments. Write {example}.")
             periods = [Expression("constant", whole_number(given)) for given in arguments[1:]]
-            if name == "lag":
+            if FUNCTIONS[name] == "lag":
                 return lagged(arguments[0], periods[0].value if periods else 1)
             arguments = (arguments[0], *periods)
         return Expression(FUNCTIONS[name], name, arguments, tuple(keywords.items()))

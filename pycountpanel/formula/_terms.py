@@ -16,6 +16,11 @@ class Term:
     def name(self) -> str:
         return ":".join(factor.text for factor in self.factors)
 
+    @property
+    def as_effect(self) -> str:
+        """How it is written after a |."""
+        return "^".join(factor.uncoded.text for factor in self.factors)
+
     @cached_property
     def product(self) -> Expression:
         """Its meaning where every factor is one number: `z:x` is `I(x * z)`."""
@@ -83,5 +88,7 @@ class Formula:
     # With any `.` written out.
     text: str
     outcome: Term
-    # The parts of the right side that `|` separates.
+    # The regressors; in a two-part model, those of each side of `|`.
     parts: tuple[Part, ...]
+    # In any other model, the effects after `|`.
+    effects: tuple[Term, ...] = ()

@@ -41,6 +41,8 @@ class MomentFit:
     crossing: Clusters | None = None
     # The moments and an order -> what M1 or M2 tests, and its slope, where the model has its own.
     serial: Callable[[Any, int], tuple[Floats, Floats]] | None = None
+    # Why they would mean nothing.
+    no_serial_test: str | None = None
     # theta -> each unit's variance beyond Poisson's, and its slope, where the model has a test.
     excess_variance: Callable[[Floats], tuple[Floats, Floats]] | None = None
 

@@ -20,8 +20,8 @@ def _null(order: int) -> str:
 
 
 def serial_correlation_test(fit: MomentFit, order: int) -> HypothesisTest:
-    if fit.estimate.failure or fit.only_errors:
-        return no_serial_test(order, fit.only_errors or "the fit did not converge")
+    if (reason := fit.only_errors or fit.no_serial_test) or fit.estimate.failure:
+        return no_serial_test(order, reason or "the fit did not converge")
     products, slope = (fit.serial or partial(_products, fit.unit_weights))(
         fit.estimate.moments, order
     )

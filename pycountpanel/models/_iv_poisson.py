@@ -2,15 +2,16 @@
 
 from typing import Any
 
-from pycountpanel.models._base._poisson_model import PoissonModel
+from pycountpanel.models._base._absorbing_model import AbsorbingModel
 from pycountpanel.specs._models import IVPoissonSpec, Keys
 from pycountpanel.specs._traits import Traits
 
 
-class IVPoisson(PoissonModel):
+class IVPoisson(AbsorbingModel):
     """An exponential mean with no unit effect, on a cross-section or a pooled panel.
 
-    With the defaults this is Poisson pseudo-ML, the papers' Level estimator.
+    With the defaults this is Poisson pseudo-ML, the papers' Level estimator. It then absorbs
+    any effects after a bar, as in `y ~ x | industry^year + state`.
 
     feedback: the number of lags of the outcome that enter linearly.
     instruments: the whole list. A constant is included unless the list has `- 1`.
@@ -20,7 +21,7 @@ class IVPoisson(PoissonModel):
     subset: a true-or-false column of the rows to fit. The others supply lags and instruments.
     """
 
-    _TRAITS = Traits(has_unit_effect=False, needs_index=False, rows_stand_alone=True)
+    _TRAITS = Traits(has_unit_effect=False, needs_index=False, rows_stand_alone=True, absorbs=True)
 
     def __init__(
         self,

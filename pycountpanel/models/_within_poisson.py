@@ -12,18 +12,19 @@ from pycountpanel.design._new_rows import Rows
 from pycountpanel.design._screening import Variation, screen
 from pycountpanel.inference._moment_fit import MomentFit
 from pycountpanel.inference._row_scores import row_scores
+from pycountpanel.models._base._absorbing_model import AbsorbingModel
 from pycountpanel.models._base._model import WITHIN
-from pycountpanel.models._base._poisson_model import PoissonModel
 from pycountpanel.moments._assembly import Equation
 from pycountpanel.moments._mean_scaled import mean_scaled_equation
 from pycountpanel.specs._models import Keys, WithinPoissonSpec
 from pycountpanel.specs._traits import Traits
 
 
-class WithinPoisson(PoissonModel):
+class WithinPoisson(AbsorbingModel):
     """The papers' WG. Without feedback it equals Poisson regression with a dummy per unit.
 
     It needs strictly exogenous regressors, and with `feedback` it is biased in a short panel.
+    Without feedback or instruments it absorbs further effects, as in `y ~ x | industry^year`.
 
     index: the unit and the period; or the unit alone, where nothing needs a period.
     instruments: the whole list; by default the regressors and the lags of the outcome.
@@ -32,7 +33,7 @@ class WithinPoisson(PoissonModel):
     subset: a true-or-false column of the rows to fit. The others supply lags and instruments.
     """
 
-    _TRAITS = Traits(rows_stand_alone=True)
+    _TRAITS = Traits(rows_stand_alone=True, absorbs=True)
     _title, _residual = "Within-group mean scaling", WITHIN
     _spec: WithinPoissonSpec
 
@@ -52,6 +53,8 @@ class WithinPoisson(PoissonModel):
         super().__init__(formula, data, WithinPoissonSpec.of(locals()))
 
     def _estimable(self, design: Design) -> Design:
+        if design.absorbed:
+            return super()._estimable(design)
         x, sample, rows = design.x, design.sample, design.sample.rows("unit")
         if self._time_effects:
             x = x.with_time_effects(design.table, rows)
@@ -103,6 +106,8 @@ class WithinPoisson(PoissonModel):
 
     def _row_scores(self, fit: MomentFit) -> Floats:
         """The unit effect was estimated too, which takes each unit's mean from the instruments."""
+        if self._absorbs:
+            return super()._row_scores(fit)
         design, table, rows = self._design, self._table, self._rows
         scores, loadings, residuals = row_scores(table, self._assembled, fit)
         index = design.x.at(Rows.fitted(design.evaluator), fit.theta[len(design.lags) :])

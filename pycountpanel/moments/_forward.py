@@ -14,6 +14,7 @@ A "stack" here has a value, and then its derivative by each coefficient, on its 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -26,7 +27,8 @@ from pycountpanel.moments._unit_system import KEEP_CELLS, UnitMoments, UnitSyste
 class Slab:
     """A chunk of units, as arrays of periods by units. They are finite in every cell."""
 
-    units: slice
+    # Its columns' places among the system's units.
+    units: Any
     periods: slice
     usable: Mask
     # The outcome, from as many periods earlier as it has lags.
@@ -39,6 +41,8 @@ class Slab:
     z: Floats
     # Each unit's part of the total weight.
     share: Floats
+    # 1 for a unit whose influence through A and B counts; see `GroupedSystem.clustered`.
+    twice: Floats | float = 1.0
 
     @cached_property
     def is_full(self) -> bool:
@@ -89,7 +93,7 @@ class ForwardSystem(UnitSystem):
 
 
 # The factors of r_t and of r_s for each pair of periods. Either may have further axes in front.
-_Factors = tuple[Floats, Floats]
+Factors = tuple[Floats, Floats]
 
 
 class ForwardMoments(UnitMoments):
@@ -116,7 +120,7 @@ class ForwardMoments(UnitMoments):
             self._kept[slab] = self._ratios(slab, True)
         return self._kept[slab] if slopes else self._kept[slab][: self._first + 1]
 
-    def sums(self, weight: Callable[[Slab], Floats], *, slopes: bool = True) -> _Factors:
+    def sums(self, weight: Callable[[Slab], Floats], *, slopes: bool = True) -> Factors:
         """The stacks of A and B with these weights. Further axes of the weights come first."""
         span, sums = len(self.system.pair_weights), None
         for slab in self.system.slabs:
@@ -137,7 +141,7 @@ class ForwardMoments(UnitMoments):
         return sums[0], sums[1]
 
     @cached_property
-    def period_sums(self) -> _Factors:
+    def period_sums(self) -> Factors:
         return self.sums(lambda slab: slab.weight)
 
     @cached_property
@@ -148,7 +152,7 @@ class ForwardMoments(UnitMoments):
         total = (now @ levels).sum(axis=1) + (levels @ later).sum(axis=1)
         return total / (2.0 * levels @ self.system.pair_weights @ levels)
 
-    def _factors_of(self, sums: _Factors) -> _Factors:
+    def _factors_of(self, sums: Factors) -> Factors:
         def divided(stack: Floats) -> Floats:
             divisor = self._divisor[: stack.shape[-3], None, None]
             stack = stack * (self.system.per_pair / divisor[0])
@@ -158,12 +162,12 @@ class ForwardMoments(UnitMoments):
         return divided(sums[1]), divided(sums[0])
 
     @cached_property
-    def _factors(self) -> _Factors:
+    def _factors(self) -> Factors:
         if self.system.levels is None:
             return self.system.later[None], self.system.later[None]
         return self._factors_of(self.period_sums)
 
-    def _contrasts(self, slab: Slab, r: Floats, factors: _Factors) -> Floats:
+    def _contrasts(self, slab: Slab, r: Floats, factors: Factors) -> Floats:
         """The stack of sum_s (r_t P_ts - r_s Q_ts), by the product rule."""
         own, later = (
             one[..., : len(r), slab.periods, slab.periods][..., :-1, :] for one in factors
@@ -183,6 +187,13 @@ class ForwardMoments(UnitMoments):
     def residuals(self, slab: Slab, *, slopes: bool = True) -> Floats:
         return self._contrasts(slab, self.ratios(slab, slopes=slopes), self._factors)
 
+    @cached_property
+    def _counted_twice(self) -> Floats:
+        slabs = self.system.slabs
+        if isinstance(slabs[0].twice, float):
+            return self.totals()
+        return np.asarray(sum(_total(slab, self.residuals(slab) * slab.twice) for slab in slabs))
+
     def totals(self, weights: Floats | None = None) -> Floats:
         system = self.system
         if weights is None:
@@ -194,8 +205,10 @@ class ForwardMoments(UnitMoments):
             return np.asarray(
                 sum(_total(s, self.residuals(s) * own[s.units]) for s in system.slabs)
             )
-        factors = self._factors_of(self.sums(lambda slab: slab.weight * own[slab.units]))
-        totals = -sum(slab.share @ own[slab.units] for slab in system.slabs) * self.totals()
+        factors = self._factors_of(
+            self.sums(lambda slab: slab.weight * (own[slab.units] * slab.twice))
+        )
+        totals = -sum(slab.share @ own[slab.units] for slab in system.slabs) * self._counted_twice
         for slab in system.slabs:
             r = self.ratios(slab)
             both = self._contrasts(slab, r, self._factors) * own[slab.units] + self._contrasts(
@@ -215,27 +228,32 @@ class ForwardMoments(UnitMoments):
             r = self.ratios(slab, slopes=slopes)
             g = np.einsum("qtn,ptn->qpn", z(slab), self._contrasts(slab, r, self._factors))
             if factors is not None:
-                g -= np.einsum("tn,qptn->qpn", slab.weight, self._contrasts(slab, r, factors))
+                others = self._contrasts(slab, r, factors)
+                g -= slab.twice * np.einsum("tn,qptn->qpn", slab.weight, others)
                 g -= total()[:, : g.shape[1], None] * slab.share
             yield slab, g
 
     def project(self, direction: Floats) -> Floats:
         parts = self._by_slab(
             lambda slab: np.tensordot(direction[None], slab.z, 1),
-            lambda: direction[None] @ self.totals(),
+            lambda: direction[None] @ self._counted_twice,
             True,
         )
-        return self.system.to_groups(np.concatenate([g[0] for _, g in parts], axis=1))
+        return self.system.to_groups(self._joined([g[0] for _, g in parts]))
+
+    def _joined(self, parts: list[Floats]) -> Floats:
+        """The slabs' columns, as the units'."""
+        return np.concatenate(parts, axis=1)
 
     def by_unit(self) -> Iterator[Contributions]:
-        for slab, g in self._by_slab(lambda slab: slab.z, self.totals, False):
+        for slab, g in self._by_slab(lambda slab: slab.z, lambda: self._counted_twice, False):
             yield Contributions(slab.units, slice(None), g[:, 0])
 
     def along(self, directions: Floats) -> "ForwardMoments":
-        return _ForwardSlopes(self, directions)
+        return ForwardSlopes(self, directions)
 
 
-class _ForwardSlopes(ForwardMoments):
+class ForwardSlopes(ForwardMoments):
     """Its stacks hold the value and the slopes along `directions`. It reports only the slopes."""
 
     def __init__(self, base: ForwardMoments, directions: Floats) -> None:
@@ -250,7 +268,7 @@ class _ForwardSlopes(ForwardMoments):
         )
 
     @cached_property
-    def period_sums(self) -> _Factors:
+    def period_sums(self) -> Factors:
         now, later = (np.tensordot(self._mixture, one, 1) for one in self._base.period_sums)
         return now, later
 

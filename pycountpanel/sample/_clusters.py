@@ -31,14 +31,16 @@ class Clusters:
     def of_units(self, table: Table) -> Ints:
         return np.maximum.reduceat(self.codes[0], table.unit_starts[:-1])
 
-    def outer_product(self, scores: Floats, rows: Ints) -> Floats:
-        """Of the clusters' sums of `scores`, which are parameters by `rows`.
-
-        Two ways add up, less their intersection (Cameron, Gelbach and Miller 2011).
+    def ways(self, rows: Ints) -> list[tuple[int, Ints]]:
+        """Signs and clusters: two ways add up, less their intersection (Cameron, Gelbach and
+        Miller 2011).
         """
         ways = [(1, own[rows]) for own in self.codes]
-        if len(ways) == 2:
-            ways.append((-1, _crossed(ways[0][1], ways[1][1])))
+        return ways if len(ways) == 1 else [*ways, (-1, _crossed(ways[0][1], ways[1][1]))]
+
+    def outer_product(self, scores: Floats, rows: Ints) -> Floats:
+        """Of the clusters' sums of `scores`, which are parameters by `rows`."""
+        ways = self.ways(rows)
         sums = ((sign, np.array([np.bincount(own, row) for row in scores])) for sign, own in ways)
         return np.asarray(sum(sign * (total @ total.T) for sign, total in sums))
 

@@ -42,10 +42,10 @@ class Grid:
         out.ravel()[cells] = values[rows]
         return out
 
-    def put(self, target: Floats, values: Floats) -> None:
-        """Write the cells that are rows of the table into one of its columns."""
+    def add_to(self, target: Floats, values: Floats) -> None:
+        """Add the cells that are rows of the table to one of its columns."""
         rows, cells = self._rows_and_cells
-        target[rows] = values.ravel()[cells]
+        np.add.at(target, rows, values.ravel()[cells])
 
 
 def in_grid_order(table: Table, marked: Mask) -> Ints:

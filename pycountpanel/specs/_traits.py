@@ -13,6 +13,8 @@ class Traits:
     needs_index: bool = True
     # Whether a row's residual is its own, so that weights and clusters may change within a unit.
     rows_stand_alone: bool = False
+    # Whether effects may follow a | in its formula.
+    absorbs: bool = False
     by_likelihood: bool = False
     # False where every regressor is its own instrument, so that none can be weak.
     has_instruments: bool = True

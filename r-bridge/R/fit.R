@@ -35,6 +35,7 @@ from_document <- function(document) {
       dimnames = list(names, names)
     ),
     title = document$description$title,
+    estimator = document$specification$model,
     method = document$specification$fit$method,
     nobs = document$nobs,
     n_units = document$n_units,
@@ -175,7 +176,7 @@ plot.pycountpanel_fit <- function(x, parm = names(x$coefficients), level = 0.95,
 }
 
 # update.formula() would put `x | w` in brackets, so each part is updated by itself.
-update_parts <- function(old, new) {
+update_parts <- function(old, new, absorbs) {
   parts <- function(formula) {
     right <- formula[[length(formula)]]
     if (is.call(right) && identical(right[[1]], as.name("|"))) as.list(right)[-1] else list(right)
@@ -190,8 +191,22 @@ update_parts <- function(old, new) {
     return(first)
   }
   change <- if (length(parts(new)) == 2) parts(new)[[2]] else as.name(".")
-  second <- stats::update(with_right(old, rev(parts(old))[[1]]), with_right(new, change))
+  before <- rev(parts(old))[[1]]
+  if (absorbs) {
+    before <- if (length(parts(old)) == 2) with_colons(before) else 1
+    change <- with_colons(change)
+  }
+  second <- stats::update(with_right(old, before), with_right(new, change))
+  if (absorbs && !length(labels(stats::terms(second)))) {
+    return(first)
+  }
   with_right(first, call("|", first[[3]], second[[3]]))
+}
+
+# Among effects a^b means a:b, which update.formula() can read.
+with_colons <- function(terms) {
+  if (head_of(terms) == "^") terms[[1]] <- as.name(":")
+  if (head_of(terms) %in% term_operators) map_arguments(terms, with_colons) else terms
 }
 
 #' @rdname pycountpanel_fit
@@ -202,7 +217,8 @@ update.pycountpanel_fit <- function(object, formula., ..., evaluate = TRUE) { # 
   if (is.null(call)) abort("A fit that was read from JSON has no call to update.")
   if (!missing(formula.)) {
     # As a bare call, the formula finds its variables where the new fit is made.
-    formula <- update_parts(stats::formula(object), stats::as.formula(formula.))
+    absorbs <- isFALSE(object[["estimator"]] %in% two_part_models)
+    formula <- update_parts(stats::formula(object), stats::as.formula(formula.), absorbs)
     call$formula <- `attributes<-`(formula, NULL)
   }
   changes <- match.call(expand.dots = FALSE)$...

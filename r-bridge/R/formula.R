@@ -14,6 +14,9 @@ map_factors <- function(terms, change) {
   if (is.numeric(terms)) terms else change(terms)
 }
 
+# In any other model, effects follow the |.
+two_part_models <- c("FixedEffectsZIP", "PooledZIP")
+
 parts_of <- function(terms) {
   if (head_of(terms) == "|") c(parts_of(terms[[2]]), terms[[3]]) else list(terms)
 }
@@ -149,7 +152,30 @@ written_out <- function(layout, scope) {
   sum_of(c(if (!layout$intercept || !length(terms)) as.numeric(layout$intercept), terms))
 }
 
+# What follows the | in a model without a zero part. Its factors need no coding.
+translate_effects <- function(terms, scope) {
+  if (head_of(terms) %in% term_operators) {
+    return(map_arguments(terms, translate_effects, scope))
+  }
+  as_written <- is.numeric(terms) || head_of(terms) %in% c("[", "offset") ||
+    (is.name(terms) && as.character(terms) %in% scope$given)
+  if (as_written) terms else as_operand(terms, scope)
+}
+
+refuse_fixest_terms <- function(terms, scope) {
+  if (head_of(terms) == "^" && !is.numeric(terms[[3]])) {
+    refuse_term(terms, "goes after a |, which absorbs it. For dummies write factor(a):factor(b)")
+  }
+  if (head_of(terms) == "i" && !exists("i", scope$env, mode = "function")) {
+    refuse_term(terms, paste(
+      "needs fixest. For i(year, treat, ref = 2014), write treat:C(year, Treatment(2014))"
+    ))
+  }
+  if (head_of(terms) %in% term_operators) lapply(arguments_of(terms), refuse_fixest_terms, scope)
+}
+
 translate_part <- function(terms, scope) {
+  refuse_fixest_terms(terms, scope)
   layout <- layout_of(terms, scope)
   full <- rowSums(layout$codes == 2) > 0
   special <- unlist(Map(needs_r_coding, layout$variables, layout$values, full, list(scope)))
@@ -172,7 +198,7 @@ without_dot <- function(formula, others) {
   formula
 }
 
-translate_formula <- function(formula, scope) {
+translate_formula <- function(formula, scope, absorbs = FALSE) {
   scope$env <- environment(formula)
   formula <- panel_spelling(formula, scope$env)
   outcome <- NULL
@@ -181,7 +207,9 @@ translate_formula <- function(formula, scope) {
     outcome <- as_operand(formula[[2]], scope)
     scope$hidden_outcome <- if (!identical(outcome, formula[[2]])) all.vars(formula[[2]])[1]
   }
-  terms <- sum_of(lapply(parts_of(formula[[length(formula)]]), translate_part, scope), "|")
+  parts <- parts_of(formula[[length(formula)]])
+  after <- lapply(parts[-1], if (absorbs) translate_effects else translate_part, scope)
+  terms <- sum_of(c(list(translate_part(parts[[1]], scope)), after), "|")
   if (any(all.vars(terms) %in% scope$hidden_outcome)) {
     refuse_term(scope$outcome, "is computed by R, so its lags must be written with that expression")
   }

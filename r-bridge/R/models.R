@@ -32,7 +32,9 @@ dynamic_poisson <- function(formula, data, index = NULL, feedback = 1, exogenous
 #' `iv_poisson()` leaves it out.
 #'
 #' @param formula A formula as in [glm()], which may also use `lag(x, 0:2)`, `lead(x)`, `diff(x)`,
-#'   or fixest's `l()` and `d()`. Text is read as a formula of the Python package.
+#'   or fixest's `l()` and `d()`. Text is read as a formula of the Python package. As in fixest,
+#'   `y ~ x | industry^year + state` absorbs effects: any in `within_poisson()` and `iv_poisson()`
+#'   without feedback or instruments, and one set of `group^period` in `dynamic_poisson()`.
 #' @param data A long data frame.
 #' @param index The unit and the period, as `~firm + year` or by name. A pdata.frame has its own.
 #' @param feedback How many lags of the outcome enter linearly.

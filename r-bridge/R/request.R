@@ -149,14 +149,19 @@ model_request <- function(model, arguments, env) {
   formula <- text <- arguments$formula
   read <- all.vars(offset)
   if (is_formula(formula)) {
+    absorbs <- !model %in% two_part_models
     if ("." %in% all.vars(formula)) {
-      reserved <- c(all.vars(formula[[2]]), unlist(by_row[c("index", "weights")]))
+      effects <- if (absorbs) lapply(parts_of(formula[[length(formula)]])[-1], all.vars)
+      reserved <- c(all.vars(formula[[2]]), unlist(c(by_row[c("index", "weights")], effects)))
       formula <- without_dot(formula, setdiff(scope$given, reserved))
     }
-    translated <- translate_formula(formula, scope)
-    read <- c(read, all.vars(translated))
+    translated <- translate_formula(formula, scope, absorbs)
     text <- python_text(translated)
-    if (model == "DynamicPoisson") options <- with_inherited_roles(options, read, scope)
+    if (model == "DynamicPoisson") {
+      sides <- c(translated[[2]], parts_of(translated[[length(translated)]])[1])
+      options <- with_inherited_roles(options, c(read, unlist(lapply(sides, all.vars))), scope)
+    }
+    read <- c(read, all.vars(translated))
   }
   if (!is.null(offset)) {
     regmatches(text, regexpr("~", text)) <- paste("~", python_text(offset), "+")

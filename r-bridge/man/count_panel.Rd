@@ -97,7 +97,9 @@ iv_poisson(
 }
 \arguments{
 \item{formula}{A formula as in \code{\link[=glm]{glm()}}, which may also use \code{lag(x, 0:2)}, \code{lead(x)}, \code{diff(x)},
-or fixest's \code{l()} and \code{d()}. Text is read as a formula of the Python package.}
+or fixest's \code{l()} and \code{d()}. Text is read as a formula of the Python package. As in fixest,
+\code{y ~ x | industry^year + state} absorbs effects: any in \code{within_poisson()} and \code{iv_poisson()}
+without feedback or instruments, and one set of \code{group^period} in \code{dynamic_poisson()}.}
 
 \item{data}{A long data frame.}
 

@@ -3,11 +3,11 @@
 import argparse
 from pathlib import Path
 
-from validation.efficiency import dynamic_report, zip_report
+from validation.efficiency import dynamic_report, groups, zip_report
 from validation.efficiency.running import Runner
 from validation.reporting import REPORTS
 
-_STUDIES = {"dynamic": dynamic_report.write, "zip": zip_report.write}
+_STUDIES = {"dynamic": dynamic_report.write, "groups": groups.write, "zip": zip_report.write}
 
 
 def main() -> None:

@@ -21,6 +21,8 @@ class Panel(NamedTuple):
     regressors: Mapping[str, tuple[str, float]]
     # Whether the estimator's choices were tried out on it.
     tuned: bool
+    # The units' natural groups.
+    group: str = "0"
 
 
 def _r(package: str, name: str, rows: str = "") -> Callable[[], pd.DataFrame]:
@@ -57,15 +59,15 @@ def _firms() -> pd.DataFrame:
 _STATES, _FIRMS = ("state", "year"), ("fi", "year", "patent")
 PANELS = {
     "countymurders": Panel(
-        _counties, ("countyid", "year", "murders"), {"x": ("lpopul", 1.0)}, True
+        _counties, ("countyid", "year", "murders"), {"x": ("lpopul", 1.0)}, True, "statefips"
     ),
     "InstInnovation": Panel(
-        _firms, ("company", "year", "patents"), {"x": ("log(sales)", 0.5)}, True
+        _firms, ("company", "year", "patents"), {"x": ("log(sales)", 0.5)}, True, "industry"
     ),
     "Fatalities": Panel(
         _r("AER", "Fatalities"), (*_STATES, "fatal"), {"x": ("beertax", -0.3)}, True
     ),
-    "PatentsRD": Panel(_r("Ecdat", "PatentsRD"), _FIRMS, {"x": ("rdexp", 0.7)}, True),
+    "PatentsRD": Panel(_r("Ecdat", "PatentsRD"), _FIRMS, {"x": ("rdexp", 0.7)}, True, "sector"),
     "castle": Panel(
         _r("causaldata", "castle"),
         ("sid", "year", "homicide * popwt / 1e5"),
@@ -98,6 +100,7 @@ PANELS = {
         ("firm", "year", "100 * emp"),
         {"x": ("log(wage)", -0.4), "w": ("log(capital)", 0.5)},
         False,
+        "sector",
     ),
 }
 
@@ -120,6 +123,7 @@ class _Fitted(NamedTuple):
     size: Any
     time: Any
     shock_variance: float
+    group: Any
 
 
 @cache
@@ -146,9 +150,9 @@ def _fitted(name: str) -> _Fitted:
     rows = seen & (mean > 0)
     free = rows.sum() - rows.any(axis=0).sum() - len(y)
     pearson = (np.square(y - mean)[rows] / mean[rows]).sum() / free
-    return _Fitted(
-        seen, filled, size * mu.mean(axis=0), time, max((pearson - 1) / mean[rows].mean(), 1e-6)
-    )
+    variance = max((pearson - 1) / mean[rows].mean(), 1e-6)
+    group = pd.factorize(wide(f"0 * {period} + {panel.group}").max().to_numpy()[used])[0]
+    return _Fitted(seen, filled, size * mu.mean(axis=0), time, variance, group)
 
 
 @dataclass(frozen=True)
@@ -160,6 +164,8 @@ class RealRegressors:
     reacts: bool = False
     # A key of `TREATMENTS`. Such a dummy, with a slope of -0.3, then replaces the regressors.
     treatment: str | None = None
+    # The standard deviation of a shock to each group in each period. A part of it enters x too.
+    group_shock: float = 0.0
 
     @property
     def slopes(self) -> dict[str, float]:
@@ -182,7 +188,14 @@ class RealRegressors:
         return len(_fitted(self.name).seen)
 
     def draw(self, seed: Any = None) -> pd.DataFrame:
-        rng, (seen, x, sizes, time, variance) = np.random.default_rng(seed), _fitted(self.name)
+        rng, (seen, x, sizes, time, variance, group) = (
+            np.random.default_rng(seed),
+            _fitted(self.name),
+        )
+        common = np.zeros(seen.shape)
+        if self.group_shock:
+            common = rng.normal(0, self.group_shock, (len(seen), group.max() + 1))[:, group]
+            x = x + common * (x - x.mean(axis=1, keepdims=True)).std(axis=(1, 2), keepdims=True)
         if self.treatment:
             x = (
                 1.0
@@ -191,7 +204,7 @@ class RealRegressors:
                 ]
             )
         mu = np.exp(np.tensordot(list(self.slopes.values()), x, 1))
-        level = time[:, None] * sizes * mu / mu.mean(axis=0)
+        level = time[:, None] * sizes * mu / mu.mean(axis=0) * np.exp(common)
         size = _REACTION * (x[0] - x[0].mean(axis=0)).std() if self.reacts else 0.0
         y, x, moved = np.empty(seen.shape), x.copy(), np.zeros(self.n_units)
         count = level[0]
@@ -205,4 +218,5 @@ class RealRegressors:
                 moved = moved + size * shock / shock.std()
         period, unit = np.nonzero(seen)
         regressors = dict(zip(self.slopes, x[:, seen]))
-        return pd.DataFrame({"unit": unit, "period": period, "y": y[seen], **regressors})
+        keys = {"unit": unit, "period": period, "group": group[unit]}
+        return pd.DataFrame({**keys, "y": y[seen], **regressors})

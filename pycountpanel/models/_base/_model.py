@@ -19,7 +19,7 @@ from pycountpanel.design._new_rows import Rows
 from pycountpanel.design._predictions import predictions
 from pycountpanel.design._slopes import Slope, slopes_of
 from pycountpanel.estimators._space import Space
-from pycountpanel.formula._parse import parse_formula, too_many_parts
+from pycountpanel.formula._parse import parse_formula
 from pycountpanel.interfaces.r_engine._request import ScriptPlan
 from pycountpanel.results._positions import positions
 from pycountpanel.results._record import Description, Estimates
@@ -67,12 +67,7 @@ class Model(ABC):
         self._facts: dict[str, str] = {}
         self._more_columns = {*as_names(spec.weights), *as_names(spec.subset)}
         design = self._read(formula, data).checked(self._reach(), spec.weights, self._traits)
-        design = (
-            design.without_separated(self._time_effects, self._notes)
-            if self._traits.counts
-            else design
-        )
-        self._design = self._estimable(design)
+        self._design = self._estimable(self._separate(design) if self._traits.counts else design)
         self._coefficients, self._space = self._parameters()
 
     def __repr__(self) -> str:
@@ -91,6 +86,9 @@ class Model(ABC):
 
     def _reach(self) -> Reach:
         return self._residual.reach
+
+    def _separate(self, design: Design) -> Design:
+        return design.without_separated(self._time_effects, self._notes)
 
     @abstractmethod
     def _estimable(self, design: Design) -> Design:
@@ -155,9 +153,14 @@ class Model(ABC):
         for key in source.index or ():
             source.column(key)  # a wrong key is the first thing to report
         reserved = (*(source.index or ()), *as_names(spec.weights), *as_names(spec.subset))
-        formula = parse_formula(text, source.names, reserved)
-        if len(formula.parts) > 1 + traits.has_zero_part:
-            raise too_many_parts(text)
+        formula = parse_formula(text, source.names, reserved, zero_part=traits.has_zero_part)
+        if formula.effects and not traits.absorbs:
+            raise SpecificationError(
+                f"{self._name} cannot absorb effects, so its formula takes no |. Period effects "
+                "are time_effects=True, dummies are C(g), and instruments go in instruments=. "
+                "WithinPoisson and IVPoisson absorb any effects, and DynamicPoisson one set of "
+                "group^period effects."
+            )
         return read_design(
             select_sample(source, spec, self._notes),
             formula,
@@ -207,7 +210,9 @@ class Model(ABC):
 
     @property
     def _columns_read(self) -> set[str]:
-        uses = self._design.y.uses.union(*(part.uses for part in self._design.parts))
+        design = self._design
+        uses = design.y.uses.union(*(part.uses for part in design.parts))
+        uses = uses.union(*(effect.uses for effect in design.absorbed))
         return {name for name, _ in uses} | self._more_columns
 
     def _equation_and_data(self, columns: set[str]) -> tuple[Any, ...]:
@@ -218,6 +223,7 @@ class Model(ABC):
         return (
             names,
             design.y.name,
+            {frozenset(factor.key for factor in one.factors) for one in design.absorbed},
             self._table.digest(columns),
             [np.asarray(one, float).tobytes() for one in by_row],
         )
@@ -279,4 +285,6 @@ class Model(ABC):
         )
 
     def _named_for_r(self) -> list[Column]:
-        return [c for part in self._design.parts for c in part.columns]
+        design = self._design
+        levels = [Column(effect.name, effect.codes) for effect in design.absorbed]
+        return [*(c for part in design.parts for c in part.columns), *levels]

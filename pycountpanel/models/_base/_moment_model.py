@@ -18,7 +18,7 @@ from pycountpanel._errors import (
     listing,
 )
 from pycountpanel._findings import Failure
-from pycountpanel._types import Floats, Mask
+from pycountpanel._types import Floats, Ints, Mask
 from pycountpanel.design._coefficients import Coefficient
 from pycountpanel.design._columns import Column
 from pycountpanel.design._instruments import Instrument
@@ -169,9 +169,12 @@ class MomentModel(Model):
         )
 
     def _crossed_by_unit(self, scores: Floats, clusters: Clusters) -> Floats:
+        return clusters.outer_product(scores, self._first_rows())
+
+    def _first_rows(self) -> Ints:
+        """Each unit's first with a residual, in the system's order."""
         rows = np.flatnonzero(self._rows)
-        first = rows[np.searchsorted(self._table.unit[rows], self._assembled.units)]
-        return clusters.outer_product(scores, first)
+        return rows[np.searchsorted(self._table.unit[rows], self._assembled.units)]
 
     def _restating_matrix(self) -> Floats | None:
         """The moments as they are computed are this times those of the instruments as written."""

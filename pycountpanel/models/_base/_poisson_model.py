@@ -96,14 +96,15 @@ class PoissonModel(FeedbackModel, EquationModel):
         return np.where(self._rows, means, 0.0)
 
     def _likelihood(self, theta: Floats) -> tuple[float, int] | None:
-        """With unit effects, that of the regression with a dummy per unit."""
+        """With effects, that of the regression on their dummies."""
         if not self._is_poisson:
             return None
         mu, y = self._fitted_means(theta), np.where(self._rows, self._design.y.values, 0.0)
-        effects = len(self._assembled.units) if self._traits.has_unit_effect else 0
-        return self._sample.total(xlogy(y, mu) - mu - gammaln(y + 1.0), self._rows), len(
-            theta
-        ) + effects
+        loglik = self._sample.total(xlogy(y, mu) - mu - gammaln(y + 1.0), self._rows)
+        return loglik, len(theta) + self._n_effects()
+
+    def _n_effects(self) -> int:
+        return len(self._assembled.units) if self._traits.has_unit_effect else 0
 
     def _inverse_information(self, theta: Floats) -> Floats:
         table, basis = self._table, self._design.x.basis()

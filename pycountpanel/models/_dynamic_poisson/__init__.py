@@ -26,10 +26,11 @@ from pycountpanel.design._time_effects import TimeEffects
 from pycountpanel.formula._parse import parse_instruments
 from pycountpanel.formula._tokens import quote
 from pycountpanel.inference._moment_fit import MomentFit
-from pycountpanel.models._base._feedback_model import FeedbackModel
 from pycountpanel.models._base._model import ResidualKind
 from pycountpanel.models._base._moment_model import MomentModel, Suspects
 from pycountpanel.models._dynamic_poisson._assembly import RESIDUAL, assemble_forward
+from pycountpanel.models._dynamic_poisson._grouped_model import GroupedModel
+from pycountpanel.models._dynamic_poisson._groups import warn_of_group_dummies
 from pycountpanel.models._dynamic_poisson._instruments import (
     Entry,
     further_entries,
@@ -37,8 +38,7 @@ from pycountpanel.models._dynamic_poisson._instruments import (
     regressor_entries,
 )
 from pycountpanel.models._dynamic_poisson._roles import Driver, Role, in_words, read_roles
-from pycountpanel.models._dynamic_poisson._serial import serial_moment
-from pycountpanel.models._dynamic_poisson._solved_effects_model import SolvedEffectsModel
+from pycountpanel.models._dynamic_poisson._serial import grouped_serial_moment, serial_moment
 from pycountpanel.moments._forward import ForwardMoments
 from pycountpanel.sample._grids import after
 from pycountpanel.specs._models import DynamicPoissonSpec, Keys, Names, as_names
@@ -48,12 +48,12 @@ _FEW_ROWS = 400
 _LEGEND = "built from f, each unit's effect as far as its own past shows it"
 
 
-class DynamicPoisson(FeedbackModel, SolvedEffectsModel):
+class DynamicPoisson(GroupedModel):
     """E[y_t] = sum_j gamma_j y_{t-j} + phi exp(x_t'b), with a fixed effect phi per unit.
 
     This is the model of `CountPanel`, with instruments and weights of our own that use the data
     far better. A regressor is predetermined, so that it may respond to past shocks, unless its
-    column is named otherwise.
+    column is named otherwise. `y ~ x | industry^year` gives each group its own period effects.
 
     feedback: the number of lags of the outcome.
     exogenous: a column or a list of columns that never respond to shocks.
@@ -67,6 +67,7 @@ class DynamicPoisson(FeedbackModel, SolvedEffectsModel):
 
     # It has so few instruments that its intervals cover well down to a low strength.
     _TRAITS = Traits(
+        absorbs=True,
         weak_below=3.0,
         adjusts_for_leverage=True,
         fewer_instruments="Compare with method='onestep', or use fewer regressors.",
@@ -96,11 +97,12 @@ class DynamicPoisson(FeedbackModel, SolvedEffectsModel):
         self._roles = read_roles(design, self._spec)
         for column in design.x.regressors:
             self._roles.of(column)  # refuses a term that has no role, before any is dropped
+        warn_of_group_dummies(design, self._notes)
         return design
 
     def _estimable(self, design: Design) -> Design:
         """Without the units that tell nothing."""
-        if self._time_effects and "separated" in (sample := design.sample).excluded:
+        if self._timed and "separated" in (sample := design.sample).excluded:
             # Separation spares the units that are always zero, but a lag can keep such a unit in.
             empty = sample.period_totals(design.y.values) == 0
             design = design.without("separated", sample.usable & empty[design.table.period])
@@ -116,6 +118,10 @@ class DynamicPoisson(FeedbackModel, SolvedEffectsModel):
             design.x,
             paired & active,
         )
+        if self._groups is not None:
+            design = self._with_groups_of(design, replace(self._groups, rows=rows), positive)
+            _refuse_faults_in_the_past(design, self._rows)
+            return design
         self._rows = table.with_company(rows, later=True)
         _refuse_faults_in_the_past(design, self._rows)
         variation = Variation.of(design.sample, "unit", rows)
@@ -174,19 +180,19 @@ class DynamicPoisson(FeedbackModel, SolvedEffectsModel):
 
     def _is_lean(self) -> bool:
         """Each instrument adds bias, which in a small sample costs too much coverage."""
-        if self._time_effects or all(one.role == Role.EXOGENOUS for one in self._regressors):
+        if self._timed or all(one.role == Role.EXOGENOUS for one in self._regressors):
             return False
         return _distinct_rows(self._design, self._rows, _FEW_ROWS) < _FEW_ROWS
 
     def _assemble(self, lags: int = 1, more: Sequence[Entry] = ()) -> None:
         design, lean = self._design, self._is_lean()
         order = len(design.lags) and len(design.lags) + lags - 1
-        entries = own_entries(design.y.name, order, timed=self._time_effects, lean=lean)
+        entries = own_entries(design.y.name, order, timed=self._timed, lean=lean)
         for driver in self._regressors:
             entries += regressor_entries(driver, lags - lean)
         entries += [*self._outside, *more]
         self._forward = assemble_forward(
-            design, self._drivers, entries, self._time_effects, self._notes
+            design, self._drivers, entries, self._timed, self._groups, self._notes
         )
         self._assembled = self._forward.assembled
         self._instruments = {RESIDUAL: [entry.instrument() for entry in entries]}
@@ -211,7 +217,8 @@ class DynamicPoisson(FeedbackModel, SolvedEffectsModel):
         return [np.array([*gammas, *pilot.slopes[: len(self._regressors)]])]
 
     def _equipped(self, fit: MomentFit) -> MomentFit:
-        return replace(fit, serial=partial(serial_moment, self._forward))
+        moment = grouped_serial_moment if self._groups else serial_moment
+        return replace(fit, serial=partial(moment, self._forward))
 
     def _feedback_and_mu(self, theta: Floats, rows: Rows) -> tuple[Floats, Floats]:
         feedback, mu = super()._feedback_and_mu(theta, rows)
@@ -233,7 +240,7 @@ class DynamicPoisson(FeedbackModel, SolvedEffectsModel):
             cells[first : first + len(later)] = moments.residuals(slab, slopes=False)[0] * (
                 pilot.scale / later
             )
-            details.grid.put(values, cells)
+            details.grid.add_to(values, cells)
         return self._table.to_caller(np.where(self._rows, values, np.nan), RESIDUAL)
 
     def _help_for_weak(self, names: Sequence[str]) -> str:
@@ -290,7 +297,8 @@ class DynamicPoisson(FeedbackModel, SolvedEffectsModel):
             "moments": "dynamic",
             "terms": [{"values": one.column.values, "delay": one.delay} for one in self._drivers],
             "outside": [entry.driver.column.values for entry in self._outside if entry.driver],
-            "timed": self._time_effects,
+            "timed": self._timed,
+            "group": self._groups and self._groups.group,
         }
 
 

@@ -1,7 +1,7 @@
 """Turn a design and a list of instruments into the moments of `DynamicPoisson`."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +13,8 @@ from pycountpanel._size_limits import check_memory
 from pycountpanel._types import Floats, Mask
 from pycountpanel.design._columns import Column
 from pycountpanel.design._design import Design
+from pycountpanel.models._dynamic_poisson._grouped_assembly import Stays
+from pycountpanel.models._dynamic_poisson._groups import Groups
 from pycountpanel.models._dynamic_poisson._history import History
 from pycountpanel.models._dynamic_poisson._instruments import Entry
 from pycountpanel.models._dynamic_poisson._pilot import Pilot, centre_of, fit_pilot
@@ -34,7 +36,8 @@ RESIDUAL = "deviation"
 _SINGLE_ABOVE = 20_000_000
 
 
-class SlabDetails(NamedTuple):
+@dataclass(frozen=True)
+class SlabDetails:
     """What only the tests and the time effects need of a slab."""
 
     grid: Grid
@@ -45,6 +48,8 @@ class SlabDetails(NamedTuple):
     weights: Floats
     # Rows with a residual that has no weight, because it does not know its unit's anchors.
     unanchored: Mask
+    # With groups, each row's part in C.
+    parts: Floats = field(default_factory=lambda: np.empty(0))
 
 
 @dataclass(frozen=True)
@@ -53,6 +58,7 @@ class Forward:
     pilot: Pilot
     centres: dict[Column, Floats]
     details: list[SlabDetails]
+    stays: Stays | None
 
     @property
     def system(self) -> ForwardSystem:
@@ -61,13 +67,20 @@ class Forward:
 
 
 def assemble_forward(
-    design: Design, drivers: Sequence[Driver], entries: Sequence[Entry], timed: bool, notes: Notes
+    design: Design,
+    drivers: Sequence[Driver],
+    entries: Sequence[Entry],
+    timed: bool,
+    groups: Groups | None,
+    notes: Notes,
 ) -> Forward:
-    """`drivers` are the regressors, then the offsets."""
+    """`drivers` are the regressors, then the offsets. With `groups`, `timed` is true."""
     table, sample, span = design.table, design.sample, design.table.n_periods
     active = table.units_with(table.with_company(sample.usable))
     units, size = in_grid_order(table, active), len(design.lags) + len(design.x.regressors)
-    cells = len(units) * (table.longest_lag + 1)
+    stays = None if groups is None else Stays.of(groups, sample.usable, units)
+    owners = units if stays is None else stays.units
+    cells = len(owners) * (table.longest_lag + 1)
     numbers = cells * (len(entries) + size + 6) + (
         4 * span**2 * (len(entries) + size) if timed else 0
     )
@@ -76,7 +89,10 @@ def assemble_forward(
     columns = dict.fromkeys(one.column for one in (*drivers, *(e.driver for e in entries)) if one)
     centres = {c: centre_of(c, sample, active[table.unit], by_period=timed) for c in columns}
     y = design.outcome_in_use
-    histories = [History(grid, design, y, drivers, centres) for grid in grids(table, units)]
+    histories = [
+        History(grid, design, y, drivers, centres, stays.inside(grid) if stays else None)
+        for grid in grids(table, owners)
+    ]
     pilot = fit_pilot(design, histories, timed, notes)
     kind = np.float32 if cells * len(entries) > _SINGLE_ABOVE else np.float64
     drafts = []
@@ -84,11 +100,10 @@ def assemble_forward(
         drafts.append(_draft(histories.pop(0), design, pilot, entries, kind))
     variance = fit_variance([draft.terms for draft in drafts], span)
 
-    sums = _Sums(
-        np.zeros((len(entries),) * 2), np.zeros((span, len(entries) + 1)), np.zeros((span, span))
-    )
+    by_effect = np.zeros((len(entries) + 1, span if groups is None else groups.effect.size))
+    sums = _Sums(np.zeros((len(entries),) * 2), by_effect, np.zeros((span, span)))
     slabs, details = zip(
-        *[_weighted(drafts.pop(0), variance, pilot, sums) for _ in range(len(drafts))]
+        *[_weighted(drafts.pop(0), variance, pilot, groups, sums) for _ in range(len(drafts))]
     )
     keep, gram = _independent(sums, timed)
     total = sum(slab.share.sum() for slab in slabs)
@@ -104,8 +119,10 @@ def assemble_forward(
         levels=pilot.net if timed else None,
         pair_weights=np.triu(sums.pair_weights, 1),
     )
+    if stays is not None:
+        system = stays.system(system, [(d.grid, d.parts) for d in details], stays.groups.pairing)
     redundant = [label for label, kept in zip(labels, keep) if not kept]
-    return Forward(Assembled(system, gram, redundant, units), pilot, centres, list(details))
+    return Forward(Assembled(system, gram, redundant, units), pilot, centres, list(details), stays)
 
 
 class _Draft(NamedTuple):
@@ -171,14 +188,14 @@ def _draft(
 
 
 class _Sums(NamedTuple):
-    # The weighted cross-products of the instruments; by period, theirs with f, and then f's own.
+    # The weighted cross-products of the instruments; by effect, theirs with f, and then f's own.
     gram: Floats
     with_effect: Floats
     pair_weights: Floats
 
 
 def _weighted(
-    draft: _Draft, variance: WorkingVariance, pilot: Pilot, sums: _Sums
+    draft: _Draft, variance: WorkingVariance, pilot: Pilot, groups: Groups | None, sums: _Sums
 ) -> tuple[Slab, SlabDetails]:
     """Put the weights into the slab, and add it to `sums`."""
     slab, details, terms, rows = draft
@@ -192,20 +209,31 @@ def _weighted(
     z, f = slab.z * (root * later_levels), root * mean
     flat = z.reshape(len(z), -1)
     sums.gram[:] += flat @ flat.T
-    sums.with_effect[upper] += np.vstack(
-        [np.einsum("qtn,tn->qt", z, f), np.square(f).sum(axis=1)]
-    ).T
     slab.z[:] *= precision
     slab.weight[:] *= precision
     slab.share[:] = np.square(f).sum(axis=0)
-    sums.pair_weights[upper, slab.periods] += (slab.weight * mean / levels[:-1]) @ slab.usable.T
-    return slab, details
+    parts = slab.weight * mean / levels[:-1]
+    if groups is None:
+        sums.with_effect[:-1, upper] += np.einsum("qtn,tn->qt", z, f)
+        sums.with_effect[-1, upper] += np.square(f).sum(axis=1)
+        sums.pair_weights[upper, slab.periods] += parts @ slab.usable.T
+        return slab, details
+    first = upper.start - details.grid.periods.start
+    effects = details.grid.of(groups.effect.codes, 0)[first : first + len(f)].ravel()
+    for total, own in zip(sums.with_effect, (*z, f)):
+        np.add.at(total, effects, (own * f).ravel())
+    return slab, replace(details, parts=parts)
 
 
 def _independent(sums: _Sums, timed: bool) -> tuple[Mask, Floats]:
-    """Time effects take from each instrument what f explains of it in each period."""
+    """Time effects take from each instrument what f explains of it in each period, or in
+    each group and period.
+    """
     if not timed:
         keep = independent_columns(sums.gram)
         return keep, sums.gram[np.ix_(keep, keep)]
-    cross, squares = np.hsplit(sums.with_effect[sums.with_effect[:, -1] > 0], [-1])
-    return independent_given(np.diag(squares[:, 0]), cross, sums.gram)
+    used = sums.with_effect[:, sums.with_effect[-1] > 0]
+    cross = (used[:-1] / np.sqrt(used[-1])).T
+    if len(cross) > len(sums.gram):
+        cross = np.linalg.qr(cross, mode="r")  # the same cross-products, in a few rows
+    return independent_given(np.eye(len(cross)), cross, sums.gram)

@@ -26,10 +26,16 @@ class History:
         y: Floats,
         drivers: Sequence[Driver],
         centres: dict[Column, Floats],
+        inside: Mask | None = None,
     ) -> None:
-        """`y` is the outcome in use, and `centres` each column's mean in each period."""
+        """`y` is the outcome in use, and `centres` each column's mean in each period.
+
+        The cells that are not `inside` supply only lags and instruments.
+        """
         self.grid, self.periods, self._centres = grid, grid.periods, centres
         self.usable, self.y = grid.of(design.sample.usable, False), grid.of(y)
+        if inside is not None:
+            self.usable, self.y = self.usable & inside, np.where(inside, self.y, np.nan)
         self.drivers, self._centred = drivers, dict[Column, Floats]()
         self._summaries: dict[tuple[Column, Role], tuple[Floats, Floats]] = {}
         weights = design.sample.weights

@@ -1,10 +1,13 @@
 """The moment that M1 and M2 test in `DynamicPoisson`: weighted products of the changes in r."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from pycountpanel._types import Floats
 from pycountpanel.models._dynamic_poisson._assembly import Forward, SlabDetails
 from pycountpanel.moments._forward import ForwardMoments, Slab
+from pycountpanel.moments._moment_set import all_groups
 from pycountpanel.sample._grids import or_zero, previous
 
 
@@ -48,3 +51,23 @@ def serial_moment(forward: Forward, moments: ForwardMoments, order: int) -> tupl
         sums[slab.units] = products[0]
         slope += products[1:].sum(axis=1)
     return sums, slope
+
+
+def grouped_serial_moment(
+    forward: Forward, moments: ForwardMoments, order: int
+) -> tuple[Floats, Floats]:
+    """The cross products of adjacent periods, with an earlier change as their instrument."""
+    stays, levels = forward.stays, forward.pilot.net
+    assert stays is not None
+    if not len((pairing := stays.groups.paired(adjacent=True)).cell):
+        return np.zeros(moments.system.n_units), np.zeros(moments.system.n_parameters)
+    chunks = [(details.grid, details.parts) for details in forward.details]
+    system = stays.system(replace(moments.system, clusters=None), chunks, pairing)
+    changes, slabs = system.at(moments.theta), []
+    for slab, details in zip(system.slabs, forward.details):
+        own = levels[slab.periods, None]
+        scale = details.precision * 2.0 / (own[1:] + own[:-1])
+        earlier = or_zero(previous(changes.residuals(slab, slopes=False)[0] * scale, order))
+        slabs.append(replace(slab, z=(earlier * scale * details.weights)[None]))
+    tested = replace(system, slabs=slabs, labels=system.labels[:1]).at(moments.theta)
+    return all_groups(tested)[0], tested.totals()[0, 1:]

@@ -2,12 +2,21 @@
 #
 # Beside unit, period, y and feedback, `spec` holds `terms` (the regressors and then the offsets,
 # each with its values and the delay after which they are known), `outside` (further instruments)
-# and `timed`. The matrices here are units by periods.
+# and `timed`; and `group`, if groups have their own period effects. The matrices here are units by
+# periods, with a further row for each further group that a unit is in.
 
 # The sum over the pairs of periods t < s of a function of them and of the units that have both.
 over_pairs <- function(usable, term) {
   pairs <- which(upper.tri(diag(ncol(usable))) & crossprod(usable) > 0, arr.ind = TRUE)
   Reduce(`+`, Map(function(t, s) term(t, s, usable[, t] & usable[, s]), pairs[, 1], pairs[, 2]))
+}
+
+# On each row, the sums over its team. rowsum() takes no complex numbers.
+team_sums <- function(m, team) {
+  if (is.complex(m)) {
+    return(team_sums(Re(m), team) + 1i * team_sums(Im(m), team))
+  }
+  rowsum(m, team, reorder = FALSE)[match(team, unique(team)), , drop = FALSE]
 }
 
 # A function of theta that gives r: the count, less its feedback, over the exponential of its index.
@@ -28,22 +37,27 @@ dynamic_moments <- function(d, made, z, r, timed) {
   if (!timed) {
     return(over_pairs(d$usable, function(t, s, both) at(t) * (both * (r[, t] - r[, s]))))
   }
-  influence <- over_pairs(d$usable, function(t, s, both) {
+  size <- length(z)
+  # The units' own cross products, their part in the others', and the two sums of the divisor.
+  parts <- over_pairs(d$usable, function(t, s, both) {
+    both <- both & team_sums(1 * both, d$team)[, 1] >= d$fewest
     own <- both * cbind(r[, t], r[, s])
-    total <- sum(both * a[, t] * made$effect[, t])
-    plain <- colSums(a[, t] * own)
-    with_z <- crossprod(at(t), own)
-    (at(t) * (own[, 1] * plain[2] - own[, 2] * plain[1]) +
-      a[, t] * (outer(own[, 2], with_z[, 1]) - outer(own[, 1], with_z[, 2]))) / max(total, 1e-300)
-  })
-  level <- made$net
-  sums <- over_pairs(d$usable, function(t, s, both) {
-    c(
-      sum(both * a[, t] * (r[, t] * level[s] + r[, s] * level[t])),
-      2 * sum(both * a[, t] * made$effect[, t]) * level[t] * level[s]
+    total <- pmax(team_sums(both * a[, t] * made$effect[, t], d$team)[, 1], 1e-300)
+    now <- team_sums(cbind(a[, t], at(t)) * own[, 1], d$team) / total
+    later <- team_sums(cbind(a[, t], at(t)) * own[, 2], d$team) / total
+    cbind(
+      at(t) * (own[, 1] * later[, 1] - own[, 2] * now[, 1]),
+      a[, t] * (own[, 2] * now[, -1] - own[, 1] * later[, -1]),
+      a[, t] * drop(own %*% made$net[c(s, t)]),
+      2 * both * a[, t] * made$effect[, t] * made$net[t] * made$net[s]
     )
   })
-  (influence - outer(made$share, colSums(influence) / 2)) / (sums[1] / sums[2])
+  direct <- parts[, seq_len(size), drop = FALSE]
+  # A cluster that holds a whole group counts its cross products once.
+  twice <- d$team %in% d$team[d$group != d$group[match(d$team, d$team)]]
+  share <- twice * made$share / max(sum(twice * made$share), 1e-300)
+  (direct + twice * parts[, size + seq_len(size)] - outer(share, colSums(twice * direct))) *
+    sum(parts[, 2 * size + 2]) / sum(parts[, 2 * size + 1])
 }
 
 # The time effects at theta, and each group's part in their error, given its part in theta's.
@@ -93,6 +107,8 @@ dynamic_model <- function(spec) {
     slopes = function(theta) lapply(complex_slopes(by_unit, theta), rowsum, d$group),
     gram = made$gram,
     bounded = FALSE,
-    time_effects = if (spec$timed) function(...) dynamic_time_effects(d, made, ratio, ...)
+    time_effects = if (spec$timed && is.null(spec$group)) {
+      function(...) dynamic_time_effects(d, made, ratio, ...)
+    }
   )
 }

@@ -9,23 +9,41 @@ carried_forward <- function(m) {
   m
 }
 
+# A matrix row for each unit and each group that it is in. Without groups, all are in one.
+stays_of <- function(spec) {
+  group <- widener(spec$unit, spec$period)(setting(spec, "group", 0))
+  stays <- unique(cbind(as.vector(row(group)), as.vector(group))[!is.na(group), , drop = FALSE])
+  stays <- stays[order(stays[, 1]), , drop = FALSE]
+  inside <- or_zero(group[stays[, 1], , drop = FALSE] == stays[, 2]) > 0
+  list(unit = stays[, 1], team = stays[, 2], inside = inside)
+}
+
 dynamic_data <- function(spec) {
-  wide <- widener(spec$unit, spec$period)
+  stays <- stays_of(spec)
+  by_unit <- widener(spec$unit, spec$period)
+  wide <- function(values) by_unit(values)[stays$unit, , drop = FALSE]
   lags <- lapply(seq_len(spec$feedback), back, wide = wide(spec$y))
   y <- wide(replace(spec$y, as.logical(setting(spec, "excluded", FALSE)), NA))
+  y[!stays$inside] <- NA
   terms <- lapply(spec$terms, function(term) wide(term$values))
   complete <- !is.na(Reduce(`+`, terms, y))
   usable <- complete & !is.na(Reduce(`+`, lags, 0))
   usable <- usable & rowSums(usable) > 1
   active <- rowSums(usable & or_zero(Reduce(`+`, lags, y)) > 0) > 0
+  fewest <- if (is.null(spec$group)) 1 else 2
+  active <- over_pairs(usable & active, function(t, s, both) {
+    both * (team_sums(1 * both, stays$team)[, 1] >= fewest)
+  }) > 0
   keep <- function(m) m[active, , drop = FALSE]
   of_unit <- function(values) apply(keep(wide(values)), 1, max, na.rm = TRUE)
+  unit <- stays$unit[active]
   list(
     y = keep(y), lags = lapply(lags, keep), terms = lapply(terms, keep),
     outside = lapply(lapply(spec$outside, wide), keep), usable = keep(usable),
     complete = keep(complete), weights = of_unit(setting(spec, "weights", 1)),
-    row_weights = keep(wide(setting(spec, "weights", 1))),
-    group = if (is.null(spec$cluster)) seq_len(sum(active)) else of_unit(spec$cluster)
+    row_weights = keep(wide(setting(spec, "weights", 1))) * !duplicated(unit),
+    group = if (is.null(spec$cluster)) unit else of_unit(spec$cluster),
+    team = stays$team[active], fewest = fewest
   )
 }
 
@@ -238,19 +256,21 @@ dynamic_instruments <- function(spec, d) {
   )
   precision <- made$precision * d$weights
   scaled <- function(m) (m * sqrt(precision))[anchored]
-  periods <- if (spec$timed) which(colSums(anchored) > 0)
-  effects <- lapply(periods, function(t) f * (col(f) == t))
-  whole <- vapply(c(effects, columns), scaled, numeric(sum(anchored)))
-  factored <- qr(whole, tol = 1e-7)
-  kept <- setdiff(sort(factored$pivot[seq_len(factored$rank)]), seq_along(periods))
-  added <- whole[, kept, drop = FALSE]
-  if (spec$timed) added <- qr.resid(qr(whole[, seq_along(periods)]), added)
+  added <- whole <- vapply(columns, scaled, numeric(sum(anchored)))
+  if (spec$timed) {
+    cell <- paste(d$team[row(f)], col(f))[anchored]
+    effect <- scaled(f)
+    added <- whole - effect * team_sums(whole * effect, cell) / team_sums(effect^2, cell)[, 1]
+  }
+  kept <- which(colSums(added^2) > 1e-14 * colSums(whole^2))
+  factored <- qr(added[, kept, drop = FALSE], tol = 1e-7)
+  kept <- kept[sort(factored$pivot[seq_len(factored$rank)])]
   weighted <- function(m) ifelse(anchored, m * precision / made$later_net, 0)
   share <- rowSums(ifelse(anchored, f^2 * precision, 0))
   made$effect <- ifelse(anchored, made$effect, 0)
   c(made, list(
     x = x, centres = lapply(d$terms, centre), weight = weighted(f), unanchored = rows & !anchored,
-    z = lapply(columns[kept - length(periods)], weighted), gram = crossprod(added),
+    z = lapply(columns[kept], weighted), gram = crossprod(added[, kept, drop = FALSE]),
     share = share / sum(share)
   ))
 }

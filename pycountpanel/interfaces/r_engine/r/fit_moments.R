@@ -176,6 +176,9 @@ first_step_weight <- function(model, first_weight, n) {
 }
 
 fit_moments <- function(spec, method, vcov, first_weight, starts) {
+  if (spec$moments == "absorbed") {
+    return(fit_absorbed(spec, vcov, starts[[1]]))
+  }
   model <- moment_model(spec)
   one <- first_step_weight(model, first_weight, nrow(model$moments(starts[[1]])))
   fit <- solve_moments(model, method, vcov, one, starts, spec$moments == "dynamic")

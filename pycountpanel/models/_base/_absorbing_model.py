@@ -1,0 +1,189 @@
+"""A Poisson model whose formula may end in effects to absorb."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pycountpanel._errors import SpecificationError
+from pycountpanel._types import Floats
+from pycountpanel.design import _absorption as absorption
+from pycountpanel.design._conditioning import restating_matrix
+from pycountpanel.design._design import Design
+from pycountpanel.design._instruments import Instrument
+from pycountpanel.design._new_rows import Rows
+from pycountpanel.design._projection import Levels
+from pycountpanel.design._screening import Variation
+from pycountpanel.design._values import is_constant_within
+from pycountpanel.estimators._methods import Problem
+from pycountpanel.inference._covariance import likelihood_covariance, sensitivity
+from pycountpanel.inference._moment_fit import MomentFit
+from pycountpanel.models._base._moment_model import MomentModel
+from pycountpanel.models._base._poisson_model import PoissonModel
+from pycountpanel.moments._absorbed import AbsorbedMoments, AbsorbedPoisson, AbsorbedSystem
+from pycountpanel.moments._assembly import Assembled
+from pycountpanel.moments._unit_system import Label
+from pycountpanel.sample._clusters import Clusters
+from pycountpanel.specs._fit import FitSpec
+
+_RESIDUAL = "absorbed"
+
+
+class AbsorbingModel(PoissonModel):
+    """Without such effects it changes nothing."""
+
+    @property
+    def _absorbs(self) -> bool:
+        return bool(self._design.absorbed)
+
+    def _read(self, text: str, data: Any) -> Design:
+        design, options = super()._read(text, data), self._spec.keywords()
+        if design.absorbed and design.lags:
+            raise SpecificationError(
+                f"{self._name} cannot absorb effects with feedback. DynamicPoisson can, for one "
+                "set of the form `| group^period`. Otherwise write them as dummies, C(g)."
+            )
+        if design.absorbed and (options["instruments"] is not None or self._errors != "additive"):
+            raise SpecificationError(
+                f"{self._name} cannot absorb effects with instruments or multiplicative errors, "
+                "because the errors in the effects would bias the slopes. Write a few effects as "
+                "dummies, C(g), or use DynamicPoisson with endogenous= and `| group^period`."
+            )
+        return design
+
+    def _separate(self, design: Design) -> Design:
+        if not design.absorbed:
+            return super()._separate(design)
+        design.sample.rows(self._reach())  # too few rows are the first thing to report
+        return absorption.without_separated(design, self._time_effects, self._notes)
+
+    def _estimable(self, design: Design) -> Design:
+        if not design.absorbed:
+            return super()._estimable(design)
+        x, sample, table = design.x, design.sample, design.table
+        # A row that is alone in its unit has no residual, yet it has a prediction.
+        self._rows, solved = sample.rows(self._reach()), sample.usable
+        if x.has_unit_effect:
+            self._without_idle_units(design, self._rows, harmless=True)
+            solved = solved & table.units_with(solved & (design.y.values > 0))[table.unit]
+        self._levels = levels = Levels(design.effects, np.flatnonzero(solved))
+        self._facts["Absorbed"] = absorption.with_sizes(design.effects, self._rows)
+        if self._time_effects:
+            if any(is_constant_within(table.period[levels.rows], own) for own in levels.codes):
+                self._facts["Time effects"] = "among the absorbed ones, so they are not shown"
+            else:
+                x = x.with_time_effects(table, self._rows)
+        x = x.screened(Variation.net_of(sample, levels), self._notes)
+        return design.with_parts(x.demeaned(sample, solved))
+
+    def _build(self) -> None:
+        if not self._absorbs:
+            return super()._build()
+        design, table, rows = self._design, self._table, self._levels.rows
+        self._warn_if_outcome_in_regressors("a model with absorbed effects")
+        x, weights = design.x, 1.0 if self._sample.weights is None else self._sample.weights[rows]
+        offset = x.offset if isinstance(x.offset, float) else x.offset[rows]
+        columns, used = [column.values for column in x.columns], table.units_with(self._rows)
+        counts = design.y.values[rows] * weights
+        system = AbsorbedSystem(
+            labels=[Label(_RESIDUAL, column.name, 0, None) for column in x.columns],
+            n_units=int(np.count_nonzero(used)),
+            n_parameters=len(columns),
+            n_rows=len(rows),
+            problem=AbsorbedPoisson(self._levels, counts, weights, columns, offset),
+            unit=np.maximum(np.cumsum(used) - 1, 0)[table.unit[rows]],
+        )
+        self._assembled = Assembled(system, x.gram, [], np.flatnonzero(used))
+        self._instruments = {_RESIDUAL: list(map(Instrument, x.columns))}
+        self._is_poisson = True
+        return None
+
+    def _starts(self) -> list[Floats]:
+        return [np.zeros(len(self._coefficients))] if self._absorbs else super()._starts()
+
+    def _problem(
+        self, options: FitSpec, starts: list[Floats], clusters: Clusters | None
+    ) -> Problem:
+        """One search for the slopes and the effects together leaves GMM nothing to do."""
+        problem = super()._problem(options, starts, clusters)
+        if not isinstance(problem.moment_set, AbsorbedSystem) or options.engine == "r":
+            return problem
+        system = problem.moment_set.maximised(starts[0])
+        assert system.solved is not None
+        self._system = system
+        return replace(problem, moment_set=system, starts=[system.solved.theta])
+
+    def _equipped(self, fit: MomentFit) -> MomentFit:
+        if not self._absorbs:
+            return fit
+        why = "estimating the absorbed effects makes the residuals correlated"
+        return replace(fit, no_serial_test=why)
+
+    def _with_lags(self, count: int) -> MomentModel:
+        return self if self._absorbs else super()._with_lags(count)
+
+    def _restating_matrix(self) -> Floats | None:
+        if not self._absorbs:
+            return super()._restating_matrix()
+        return restating_matrix(self._design.x.columns, None)
+
+    def _spec_for_r(self, options: FitSpec) -> dict[str, Any]:
+        if not self._absorbs:
+            return super()._spec_for_r(options)
+        effects = [effect.codes for effect in self._design.effects]
+        own = {"moments": _RESIDUAL, "effects": effects, "excluded": ~self._rows}
+        return super()._spec_for_r(options) | own
+
+    # After the fit.
+
+    _system: AbsorbedSystem | None = None
+
+    def _at(self, theta: Floats) -> AbsorbedMoments:
+        moments = (self._system or self._assembled.system).at(theta)
+        assert isinstance(moments, AbsorbedMoments)
+        return moments
+
+    def _row_scores(self, fit: MomentFit) -> Floats:
+        if not isinstance(moments := fit.estimate.moments, AbsorbedMoments):
+            return super()._row_scores(fit)
+        scores = np.zeros((len(fit.theta), self._table.n_rows))
+        scores[:, self._levels.rows] = sensitivity(fit.estimate, self._space.basis) @ moments.scores
+        return scores
+
+    def _inverse_information(self, theta: Floats) -> Floats:
+        if not self._absorbs:
+            return super()._inverse_information(theta)
+        return likelihood_covariance(-self._at(theta).totals()[:, 1:], self._space.basis, None)
+
+    def _fitted_means(self, theta: Floats) -> Floats:
+        if not self._absorbs:
+            return super()._fitted_means(theta)
+        means = np.zeros(self._table.n_rows)
+        means[self._levels.rows] = np.exp(self._at(theta).profile.index)
+        return means
+
+    def _n_effects(self) -> int:
+        if not self._absorbs:
+            return super()._n_effects()
+        return Levels(self._design.effects, np.flatnonzero(self._rows)).rank()
+
+    def _main_residuals(self, fit: MomentFit) -> pd.Series:
+        if not self._absorbs:
+            return super()._main_residuals(fit)
+        gaps = self._design.y.values - self._fitted_means(fit.theta)
+        return self._table.to_caller(np.where(self._rows, gaps, np.nan), _RESIDUAL)
+
+    def _expected(self, theta: Floats, rows: Rows, kind: str) -> Floats:
+        if not self._absorbs:
+            return super()._expected(theta, rows, kind)
+        design, levels = self._design, self._levels
+        own = design.x.at(Rows.fitted(design.evaluator), theta)[levels.rows]
+        fitted = self._at(theta).profile.index - own
+        effects = absorption.total_effects(design.effects, levels, fitted, rows)
+        index = design.x.exponent(rows, theta)
+        index = np.where(np.isinf(index), index, index + effects)
+        absorption.warn_of_unknown(
+            design, rows, np.isnan(index) & ~np.isnan(design.x.at(rows, theta))
+        )
+        return index if kind == "link" else np.exp(index)
