@@ -11,7 +11,7 @@ demo: $(VENV)/.has-demo
 	@$(BIN)/pycountpanel demo
 
 test: $(VENV)/.has-test r
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 $(ARGS)
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal $(ARGS)
 
 lint: $(VENV)/.has-test $(VENV)/.has-lint r
 	$(BIN)/ruff check .

@@ -12,7 +12,10 @@ from threadpoolctl import threadpool_limits
 import pycountpanel as cp
 
 os.environ.setdefault("MPLBACKEND", "agg")
-settings.register_profile("quick", derandomize=True, max_examples=15, deadline=None, database=None)
+EXAMPLES = int(os.environ.get("PROPERTY_EXAMPLES", 15))
+settings.register_profile(
+    "quick", derandomize=True, max_examples=EXAMPLES, deadline=None, database=None
+)
 settings.load_profile("quick")
 
 R_PACKAGES = "gmm pscl plm sandwich reticulate jsonlite testthat broom lmtest withr rmarkdown"
@@ -27,6 +30,11 @@ def missing_for_r():
     if absent:
         return f"R lacks the packages {absent}"
     return None if find_spec("rpy2") else "rpy2 is not installed"
+
+
+def pytest_collection_modifyitems(items):
+    """The slowest test goes first, so that no worker waits for it at the end."""
+    items.sort(key=lambda item: item.name != "test_r_cmd_check_is_clean")
 
 
 def pytest_runtest_setup(item):

@@ -217,14 +217,11 @@ def _by_programme(
         return None
     # In this basis each z is 1 on a row of its own, which keeps the programme sparse.
     mixture = linalg.solve_triangular(r[:rank, :rank], q[:, :rank].T)
-    z = mixture @ np.array(zs)
-    if (multiples := separating_multiples(z)) is None:
+    if (found := separating_multiples(mixture @ np.array(zs))) is None:
         return None
-    if not (separated := (found := multiples @ z) < -ZERO).any():
-        return None
-    whole = multiples @ mixture @ np.array(probes) / -found[separated].max()
+    whole, separated = found[0] @ mixture @ np.array(probes), found[1]
     *by_level, slopes = np.split(whole, np.cumsum(levels.sizes))
-    used = np.flatnonzero((np.abs(slopes) > 1e-6) & (x.scales > 1e-300))
+    used = np.flatnonzero((np.abs(slopes) > 1e-5) & (x.scales > 1e-300))
     weights = slopes[used] / x.scales[used]
     by_level[0] = by_level[0] - weights @ x.centres[used]
     by_column = {columns[j]: float(weight) for j, weight in zip(used.tolist(), weights)}

@@ -11,7 +11,7 @@ from pycountpanel._errors import SpecificationError
 from pycountpanel._types import Floats, Ints
 from pycountpanel.design._evaluator import Evaluator
 from pycountpanel.design._new_rows import Rows
-from pycountpanel.design._values import Basis, Categories
+from pycountpanel.design._values import Basis, Categories, numbered
 from pycountpanel.formula._expression import Expression, Uses
 from pycountpanel.formula._terms import Term
 from pycountpanel.sample._table import Table
@@ -35,7 +35,7 @@ class Effect:
         size, pairs = len(first), list[pd.Index]()
         for own, labels in rest:
             keys = _crossed(codes, own, len(labels))
-            codes, seen = pd.factorize(keys)
+            codes, seen = numbered(keys)
             codes[keys < 0], size = -1, len(seen)
             pairs.append(pd.Index(seen))
         return cls(bare, codes, size, tuple(labels for _, labels in coded), tuple(pairs))

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pycountpanel._errors import DataError
 from pycountpanel._linalg import independent_columns
 from pycountpanel._types import Floats, Ints, Mask
 from pycountpanel.design._columns import Column
@@ -114,9 +115,9 @@ def find_separation(
     null = _null_space(gram, kept)
     null /= np.maximum(np.abs(null.T) @ size, 1e-300)
     null[:, size[~kept] == 0] = 0.0
-    if (multiples := separating_multiples(null.T @ x)) is None:
+    if (found := separating_multiples(null.T @ x)) is None:
         return None
-    return _separation(candidates, zeros, anchors, gram, null @ multiples)
+    return _separation(candidates, zeros, anchors, gram, null @ found[0], found[1])
 
 
 def is_reference(column: Column) -> bool:
@@ -133,43 +134,49 @@ def _null_space(gram: Floats, kept: Mask) -> Floats:
     return null
 
 
-def separating_multiples(z: Floats) -> Floats | None:
-    """Of the rows of z: those whose sum is never positive, and most often negative."""
+def separating_multiples(z: Floats) -> tuple[Floats, Mask] | None:
+    """Multiples of the rows of z whose sum is never positive, and negative in the most columns.
+
+    Returns them, scaled so that the sum is -1 or less in those columns, and the columns.
+    """
     from scipy import optimize, sparse
 
-    z = np.where(np.abs(z) < ZERO, 0.0, z)
-    z = z[:, z.any(axis=0)]
-    if not z.size:
+    sizes = np.abs(z).max(axis=0, initial=0.0)
+    if not (moves := sizes > ZERO).any():
         return None
-    z = np.unique(np.round(z / np.abs(z).max(axis=0), 9), axis=1)
-    free, count = z.shape
-    found = optimize.linprog(
-        np.append(np.zeros(free), -np.ones(count)),
-        A_ub=sparse.hstack([sparse.csr_matrix(z.T), sparse.identity(count)]),
-        b_ub=np.zeros(count),
-        bounds=[(-1e4, 1e4)] * free + [(0, 1)] * count,
+    scaled = np.where(np.abs(z) < 1e-4 * ZERO, 0.0, z)[:, moves] / sizes[moves]
+    _, first, place = np.unique(np.round(scaled, 9), True, True, axis=1)
+    (free, count), own = (len(z), len(first)), sparse.csr_matrix(scaled[:, first].T)
+    # Sums that should be zero get a little slack, or their rounding could block a true direction.
+    # The small cost of a multiple keeps it from growing until rounding passes for separation.
+    for method in ("highs-ds", "highs-ipm"):
+        found = optimize.linprog(
+            np.append(np.full(2 * free, 1e-5), -np.ones(count)),
+            A_ub=sparse.hstack([own, -own, sparse.identity(count)]),
+            b_ub=np.full(count, 1e-7),
+            bounds=[(0, 1e4)] * (2 * free) + [(0, 1)] * count,
+            method=method,
+        )
+        if found.success:
+            break
+    else:
+        raise DataError(f"The check for separated zeros failed: {found.message}")
+    multiples, separated = found.x[:free] - found.x[free : 2 * free], moves.copy()
+    separated[moves] = (found.x[2 * free :] > 1e-2)[place.ravel()]
+    return (
+        (multiples / -(multiples @ z[:, separated]).max(), separated) if separated.any() else None
     )
-    if not found.success or -found.fun < 0.5:
-        return None
-    # The smallest multiples that do the job keep rounding from passing for separation.
-    smallest = optimize.linprog(
-        np.ones(2 * free),
-        A_ub=sparse.csr_matrix(np.hstack([z.T, -z.T])),
-        b_ub=-1.0 * (found.x[free:] > 0.5),
-    )
-    multiples = smallest.x[:free] - smallest.x[free:] if smallest.success else found.x[:free]
-    return multiples / np.abs(multiples).max()
 
 
 def _separation(
-    candidates: _Candidates, zeros: Ints, anchors: Ints, gram: Floats, direction: Floats
-) -> Separation | None:
+    candidates: _Candidates,
+    zeros: Ints,
+    anchors: Ints,
+    gram: Floats,
+    direction: Floats,
+    separated: Mask,
+) -> Separation:
     table, x, split = candidates.table, candidates.changes(zeros, anchors), len(candidates.periods)
-    z = direction @ x
-    separated = z < -ZERO
-    if not separated.any():
-        return None
-    direction = direction / -z[separated].max()
     rest = x[:, ~separated]
     last = [False] * split + list(map(is_reference, candidates.columns))
     order = np.argsort(last, kind="stable")
@@ -188,7 +195,7 @@ def _separation(
     by_unit = levels if candidates.unit_effect else common
     matters = (
         np.abs(direction[split:]) * np.sqrt(gram.diagonal() + np.square(x).sum(axis=1))[split:]
-        > 1e-6
+        > 1e-5
     )
     used = [column for column, own in zip(candidates.columns, matters) if own]
     separator = Separator(used, direction[split:][matters], by_period if split else None, by_unit)

@@ -79,3 +79,13 @@ def is_constant_within(values: Floats, codes: Ints, rows: Mask | slice = slice(N
         if (last[codes[:end]] != values[:end]).any():
             return False
     return True
+
+
+def numbered(keys: Ints) -> tuple[Ints, Ints]:
+    """Each key's place among the distinct ones, and those. Nearby keys get nearby places."""
+    low, high = (int(keys.min()), int(keys.max())) if len(keys) else (0, 0)
+    if high - low > 16 * len(keys):
+        return pd.factorize(keys, sort=True)
+    seen = np.zeros(high - low + 1, dtype=bool)
+    seen[shifted := keys - low] = True
+    return (np.cumsum(seen) - 1)[shifted], np.flatnonzero(seen) + low

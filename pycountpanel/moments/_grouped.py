@@ -6,13 +6,17 @@ The cells lie along the last axis, where `_forward.py` has the pairs of periods.
 """
 
 from collections.abc import Callable, Iterator
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import product
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from pycountpanel._types import Floats, Ints, Mask
+from pycountpanel.design._values import numbered
 from pycountpanel.moments._forward import (
     Factors,
     ForwardMoments,
@@ -24,45 +28,44 @@ from pycountpanel.moments._moment_set import Contributions
 from pycountpanel.moments._unit_system import KEEP_CELLS, UnitSystem
 
 
-@dataclass(frozen=True, eq=False)
 class Members:
-    """The rows of a slab that are in a cell, by their places in its flattened arrays."""
+    """Which of a slab's rows are in which cells. Rows are places in its flattened arrays."""
 
-    # The row of t, and the first of the run. Either is a slice if its places are consecutive.
-    now: Ints | slice
-    later: Ints | slice
-    cell: Ints
-    # Whether the next period belongs to the same run.
-    continues: Mask
+    def __init__(self, now: Ints, later: Ints, cell: Ints, continues: Mask) -> None:
+        """For each member: the row of t, the first row of the run, and the cell.
 
-    def of(self, values: Floats) -> Floats:
-        return _at(values, self.now)
+        `continues` marks the rows whose next period belongs to the same run.
+        """
+        own, cells = numbered(cell)
+        self.cells: Ints | slice = cells
+        if not len(cells):
+            self.cells = slice(1)  # a cell to which it adds nothing
+        elif cells[-1] - cells[0] < len(cells):
+            self.cells = slice(cells[0], cells[-1] + 1)
+        self._later, self._continues = later, continues
+        # A row has few cells, which makes this format quicker than a compressed one.
+        shape = (continues.size, max(len(cells), 1))
+        self.ones = sparse.coo_matrix((np.ones(len(own)), (now, own)), shape)
+        self._transposed = self.ones.T
 
-    def of_runs(self, values: Floats) -> Floats:
-        """The sums over each member's later periods."""
-        sums = values.copy()
-        for t in np.flatnonzero(self.continues.any(axis=1))[::-1]:
-            own = self.continues[t]
-            sums[..., t, :] += sums[..., t + 1, :] if own.all() else sums[..., t + 1, :] * own
-        return _at(sums, self.later)
+    def runs(self, stack: Floats) -> list[Any]:
+        """For each layer, rows by cells: its sum over the member's later periods."""
+        sums = stack.copy()
+        for t in np.flatnonzero(self._continues.any(axis=1))[::-1]:
+            own = self._continues[t]
+            sums[:, t] += sums[:, t + 1] if own.all() else sums[:, t + 1] * own
+        matrices = [copy(self.ones) for _ in sums]
+        for matrix, layer in zip(matrices, sums):
+            matrix.data = layer.take(self._later, mode="clip")  # spares the check of the range
+        return matrices
 
-    def to_rows(self, values: Floats) -> Floats:
-        """Add up the members that share the row of t."""
-        shape, flat = self.continues.shape, values.reshape(-1, values.shape[-1])
-        if isinstance(self.now, slice) and flat.shape[1] == self.continues.size:
-            return values.reshape(*values.shape[:-1], *shape)
-        out = np.zeros((len(flat), self.continues.size))
-        if isinstance(self.now, slice):
-            out[:, self.now] = flat
-        else:
-            for target, own in zip(out, flat):
-                np.add.at(target, self.now, own)
-        return out.reshape(*values.shape[:-1], *shape)
-
-
-def _at(values: Floats, places: Ints | slice) -> Floats:
-    flat = values.reshape(*values.shape[:-2], -1)
-    return flat[..., places] if isinstance(places, slice) else flat.take(places, axis=-1)
+    def by_cell(self, values: Floats, matrix: Any = None) -> Floats:
+        """The sums of `values`, which lack the last period, times the entries of `matrix`."""
+        transposed = self._transposed
+        if matrix is not None:
+            transposed = copy(transposed)
+            transposed.data = matrix.data
+        return transposed @ values.ravel()
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -81,7 +84,7 @@ class GroupedSystem(ForwardSystem):
 
     @property
     def pass_cost(self) -> float:
-        members = sum(len(slab.members.cell) for slab in self.slabs)
+        members = sum(slab.members.ones.nnz for slab in self.slabs)
         return 0.3 + 1.2e-5 * (self.n_rows + members) * (self.n_parameters + 3)
 
     def at(self, theta: Floats) -> "GroupedMoments":
@@ -111,30 +114,26 @@ class GroupedMoments(ForwardMoments):
     system: GroupedSystem
 
     @cached_property
-    def _kept_sides(self) -> dict[Slab, Factors]:
+    def _kept_runs(self) -> dict[Slab, list[Any]]:
         return {}
 
-    def _sides(self, slab: Any, r: Floats) -> Factors:
-        """The stacks of r_t and of the later r's sum, for each member."""
-        kept = self._kept_sides.get(slab)
-        if kept is None or len(kept[0]) < len(r):
-            kept = slab.members.of(r), slab.members.of_runs(r)
-            if len(self.system.slabs) * 2 * kept[0].size < KEEP_CELLS / 4:
-                self._kept_sides[slab] = kept
-        return kept[0][: len(r)], kept[1][: len(r)]
+    def _runs(self, slab: Any, r: Floats) -> list[Any]:
+        if len(kept := self._kept_runs.get(slab, [])) < len(r):
+            kept = slab.members.runs(r)
+            if len(self.system.slabs) * len(r) * kept[0].nnz < KEEP_CELLS / 2:
+                self._kept_runs[slab] = kept
+        return kept[: len(r)]
 
     def sums(self, weight: Callable[[Any], Floats], *, slopes: bool = True) -> Factors:
         sums = None
         for slab in self.system.slabs:
-            sides = self._sides(slab, self.ratios(slab, slopes=slopes))
-            left, cell = slab.members.of(weight(slab)), slab.members.cell
+            r, left, members = self.ratios(slab, slopes=slopes), weight(slab), slab.members
             if sums is None:
-                shape = (*left.shape[:-1], len(sides[0]), *self.system.pair_weights.shape)
-                sums = np.zeros((2, *shape))
-            for total, side in zip(sums, sides):
-                products = (left[..., None, :] * side).reshape(total[..., 0].size, -1)
-                for target, own in zip(total.reshape(len(products), -1), products):
-                    np.add.at(target, cell, own)
+                sums = np.zeros((2, *left.shape[:-2], len(r), *self.system.pair_weights.shape))
+            runs, cells = self._runs(slab, r), members.cells
+            for lead, j in product(np.ndindex(left.shape[:-2]), range(len(r))):
+                sums[0][lead][j, 0][cells] += members.by_cell(left[lead] * r[j, :-1])
+                sums[1][lead][j, 0][cells] += members.by_cell(left[lead], runs[j])
         assert sums is not None
         return sums[0], sums[1]
 
@@ -145,12 +144,16 @@ class GroupedMoments(ForwardMoments):
         return total / (2.0 * self.system.pair_weights[0] @ (own * ahead))
 
     def _contrasts(self, slab: Any, r: Floats, factors: Factors) -> Floats:
-        (now, later), members = self._sides(slab, r), slab.members
-        own, other = (one[..., : len(r), 0, :].take(members.cell, axis=-1) for one in factors)
-        out = now * own[..., :1, :]
-        out -= later * other[..., :1, :]
-        out[..., 1:, :] += own[..., 1:, :] * now[0] - other[..., 1:, :] * later[0]
-        return members.to_rows(out[..., self._first :, :])
+        runs, members, now = self._runs(slab, r), slab.members, r[:, :-1].reshape(len(r), -1)
+        own, other = (one[..., : len(r), 0, :][..., members.cells] for one in factors)
+        out = np.empty((*own.shape[:-2], *now.shape))
+        for lead in np.ndindex(own.shape[:-2]):
+            np.multiply(now, members.ones @ own[lead][0], out=out[lead])
+            for j, layer in enumerate(out[lead]):
+                layer -= runs[j] @ other[lead][0]
+                if j:
+                    layer += now[0] * (members.ones @ own[lead][j]) - runs[0] @ other[lead][j]
+        return out.reshape(*out.shape[:-1], *slab.weight.shape)[..., self._first :, :, :]
 
     def _joined(self, parts: list[Floats]) -> Floats:
         columns, system = super()._joined(parts), self.system

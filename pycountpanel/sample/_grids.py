@@ -48,9 +48,11 @@ class Grid:
         np.add.at(target, rows, values.ravel()[cells])
 
 
-def in_grid_order(table: Table, marked: Mask) -> Ints:
-    """The marked units. In a sparse panel, those that enter together come together."""
+def in_grid_order(table: Table, marked: Mask, groups: Ints | None = None) -> Ints:
+    """The marked units, by any `groups`. In a sparse panel, they go first by their entry."""
     units = np.flatnonzero(marked)
+    if groups is not None:
+        units = units[np.argsort(groups[units], kind="stable")]
     if 2 * table.longest_lag < table.n_periods - 1:
         units = units[np.argsort(table.period[table.unit_starts[units]], kind="stable")]
     return units

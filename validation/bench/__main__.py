@@ -9,6 +9,7 @@ from pathlib import Path
 
 from threadpoolctl import threadpool_info
 
+from validation.bench._absorbed import absorbed
 from validation.bench._outside import from_r, reading
 from validation.bench._peers import against_peers
 from validation.bench._ratios import ratios
@@ -49,6 +50,11 @@ def main() -> None:
         "ready-made matrices, a vectorised moment function, the true values as their start, and "
         "their default optimiser, whose loose tolerance explains the gaps between the estimates.",
         markdown_table(peers),
+        "## Absorbed effects",
+        "`WithinPoisson` against `fepois`, with three regressors, ten periods and errors clustered "
+        "by unit. A market is drawn afresh for each row. Below a million rows each time is a "
+        "median, and from there it is one run. The aim is to be at least as fast.",
+        markdown_table(absorbed(options.rounds, 10 * options.largest)),
         "## As the panel grows",
         "Two steps, with one lag of the outcome, default instruments and corrected errors. "
         "The peak is what `tracemalloc` sees, in a run of its own.",

@@ -4,6 +4,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -34,11 +35,25 @@ def _pairs(largest: int) -> Iterator[Pair]:
         yield Pair(name, ours, "`qd`", qd, 3)
         timed = partial(fit_all, WITH_TIME_EFFECTS, data)
         yield Pair(f"{name}, time effects", timed, "the fit without", ours, 1.5)
+    yield from _with_groups(largest)
     for units, periods in ((1000, 4), (10_000, 8), (min(100_000, largest), 8)):
         data = cp.simulate.ZeroInflated(units, periods).draw(1)
         name = f"Conditional ZIP, adjacent pairs, N = {units:,}, T = {periods}"
         yield Pair(name, partial(_zip, "conditional", data), "PHI", partial(_zip, "phi", data), 1)
     yield from _after_the_fit(largest)
+
+
+def _dynamic(formula: str, data: pd.DataFrame) -> Any:
+    return cp.DynamicPoisson(formula, data, index=INDEX, time_effects=True).fit().std_errors
+
+
+def _with_groups(largest: int) -> Iterator[Pair]:
+    for units, size, kept in product((500, min(100_000, largest)), (25, 2), (1.0, 0.9)):
+        data = panel(units, 8, 1, 8).sample(frac=kept, random_state=1).sort_index()
+        data["group"] = data["unit"] % (units // size)
+        name = f"DynamicPoisson, N = {units:,}, groups of {size}" + (", gaps" if kept < 1 else "")
+        grouped, timed = (partial(_dynamic, f, data) for f in ("y ~ x1 | group^period", "y ~ x1"))
+        yield Pair(name, grouped, "time effects", timed, 2)
 
 
 def _after_the_fit(largest: int) -> Iterator[Pair]:

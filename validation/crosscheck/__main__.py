@@ -34,7 +34,7 @@ simulation, which is weaker evidence.
   of `method="s"` and `"el"`, whose tests are compared at one value.
 - The bootstrap's intervals and p-value. Single resamples are compared.
 - Difference tests of `DynamicPoisson`'s roles, of a constant, and in the sets `sacp` and `*cn`.
-- S and K at given time effects of `DynamicPoisson`.
+- S and K at given time effects of `DynamicPoisson`, and its predictions with groups' effects.
 - Long-run and averaged effects, rate ratios, and all effects and predictions of the ZIP models,
   `ArellanoBond` and models without exactly one lag of the outcome.
 - Every test after a fit whose clusters cross; its estimates and errors are compared.

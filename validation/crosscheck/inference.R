@@ -81,6 +81,37 @@ dynamic_serial_tests <- function(s) {
   })
 }
 
+# With groups, each is a moment of its own: adjacent periods, with an earlier change as instrument.
+grouped_serial_tests <- function(s) {
+  d <- dynamic_data(s$spec)
+  made <- dynamic_instruments(s$spec, d)
+  ratio <- dynamic_ratio(d, made)
+  r <- ratio(s$fit$theta)
+  following <- function(m) or_zero(back(m, -1))
+  paired <- d$usable * following(1 * d$usable)
+  paired <- paired * (team_sums(paired, d$team) > 1)
+  a <- paired * made$weight
+  total <- function(m) team_sums(a * m, d$team) / pmax(team_sums(a * made$effect, d$team), 1e-300)
+  net <- by_period(made$net, r)
+  divisor <- function(r) {
+    sum(a * (r * following(net) + following(r) * net)) /
+      sum(2 * a * made$effect * net * following(net))
+  }
+  change_in <- function(r) paired * (r * total(following(r)) - following(r) * total(r)) / divisor(r)
+  scale <- sqrt(made$precision) * 2 / (net + following(net))
+  twice <- counted_twice(d)
+  lapply(c(M1 = 1, M2 = 2), function(order) {
+    z <- paired * or_zero(back(change_in(r) * scale, order)) * scale * d$weights
+    direct <- rowSums(z * change_in(r))
+    of_z <- function(m) team_sums(z * m, d$team) / pmax(team_sums(a * made$effect, d$team), 1e-300)
+    through <- rowSums(a * (following(r) * of_z(r) - r * of_z(following(r)))) / divisor(r)
+    share <- twice * made$share / max(sum(twice * made$share), 1e-300)
+    sums <- rowsum(direct + twice * through - share * sum(twice * direct), d$group)
+    slopes <- complex_slopes(function(theta) sum(z * change_in(ratio(theta))), s$fit$theta)
+    extra_moment(s, drop(sums), unlist(slopes))
+  })
+}
+
 serial_tests <- function(s) {
   parts <- serial_parts(s$spec)
   r <- parts$residual(s$fit$theta)
@@ -241,12 +272,15 @@ after_the_fit <- function(case, spec, fit, start, factor) {
   if (case$method == "onestep") s$second <- gmm_step(model, fit$theta, efficient)$theta
   wanted <- c(
     whole_vector_tests, overidentification, rank_test,
-    switch(spec$moments, conditional = split_test, dynamic = dynamic_serial_tests, serial_tests),
+    switch(if (is.null(spec$group)) spec$moments else "grouped",
+      conditional = split_test, dynamic = dynamic_serial_tests, grouped = grouped_serial_tests,
+      serial_tests
+    ),
     if (!is.null(case$suspect)) difference_test,
     if (isTRUE(case$invert)) slope_tests,
     if (isTRUE(is.na(spec$dispersion))) dispersion_test,
     if (!is.null(case$resamples)) bootstrap_draws,
-    if (setting(spec, "feedback", 0) == 1) effects_and_predictions
+    if (setting(spec, "feedback", 0) == 1 && is.null(spec$group)) effects_and_predictions
   )
   do.call(c, lapply(wanted, function(test) test(s)))
 }

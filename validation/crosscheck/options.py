@@ -19,8 +19,12 @@ def _named(model: str, options: dict[str, Any]) -> str:
 
 
 def _of_model(options: dict[str, Any]) -> dict[str, Any]:
-    of_fit = ("cluster", "small_sample", "first_weight", "offset", "method")
+    of_fit = ("cluster", "small_sample", "first_weight", "offset", "method", "effects")
     return {name: value for name, value in options.items() if name not in of_fit}
+
+
+def _absorbed(options: dict[str, Any]) -> str:
+    return f" | {options['effects']}" if "effects" in options else ""
 
 
 def _further_checks(moments: str, options: dict[str, Any]) -> dict[str, Any]:
@@ -29,7 +33,7 @@ def _further_checks(moments: str, options: dict[str, Any]) -> dict[str, Any]:
         return {"resamples": drawn}
     if moments == "qd" and "instruments" in options:
         return {"suspect": "gmm(x, 1:1)"}
-    plain = moments in ("dynamic", "sa") and "time_effects" not in options
+    plain = moments in ("dynamic", "sa") and not {"time_effects", "effects"} & set(options)
     return {"invert": plain and bool({"offset", "weights"} & set(options))}
 
 
@@ -67,11 +71,14 @@ def _moment_options() -> list[Case]:
         ),
         ("DynamicPoisson", "dynamic", {"time_effects": True, "offset": True, "method": "cue"}),
         ("DynamicPoisson", "dynamic", {"extra_instruments": "q", "method": "el"}),
+        ("DynamicPoisson", "dynamic", {"effects": "sector^period", "offset": True, **_BOTH}),
+        ("DynamicPoisson", "dynamic", {"effects": "state^period", "cluster": "state"}),
+        ("DynamicPoisson", "dynamic", {"effects": "trade^period", "method": "cue"}),
     ]
     cases = []
     for model, moments, options in plans:
         own = _of_model(options) | ({"moments": moments} if model == "CountPanel" else {})
-        formula = "y ~ x" + _OFFSET * ("offset" in options)
+        formula = "y ~ x" + _OFFSET * ("offset" in options) + _absorbed(options)
         build = partial(getattr(cp, model), formula, index=INDEX, feedback=1, **own)
         start = [0.5, *[0.0] * (model == "IVPoisson"), 0.5]
         constant = model != "WithinPoisson"
@@ -139,10 +146,18 @@ def _likelihood_options() -> list[Case]:
         {"cluster": ["state", "market"]},
     ]
     cases = []
-    for model, options in product(("IVPoisson", "WithinPoisson", "PooledZIP"), each):
+    absorbed = [
+        {"effects": "sector^period + market", "offset": True, "weights": "row_weight"},
+        {"effects": "state + market + period", "cluster": ["state", "market"], "subset": "chosen"},
+    ]
+    plans = [
+        *product(("IVPoisson", "WithinPoisson", "PooledZIP"), each),
+        *product(("IVPoisson", "WithinPoisson"), absorbed),
+    ]
+    for model, options in plans:
         terms = "x + q" + _OFFSET * ("offset" in options)
         r = {"fitter": "glm", "x": ["x", "q"], "method": "twostep", "pooled": model == "IVPoisson"}
-        formula = f"y ~ {terms}"
+        formula = f"y ~ {terms}{_absorbed(options)}"
         if model == "PooledZIP":
             r |= {"fitter": "zeroinfl", "w": ["x"], "method": "ml", "outcome": "counts"}
             formula = f"counts ~ {terms} | x"

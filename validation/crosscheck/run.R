@@ -77,6 +77,10 @@ moment_spec <- function(case, data) {
   regressors <- columns_of(case$x, data)
   dummies <- time_dummies(case, data)
   settings$timed <- length(dummies) > 0
+  if (!is.null(case$effects)) {
+    settings$timed <- TRUE
+    settings$group <- data[[sub("^period", "", case$effects, fixed = TRUE)]]
+  }
   if (settings$moments == "dynamic") dummies <- list() # its time effects cancel
   w <- if (length(case[["w"]])) columns_of(case[["w"]], data)
   lagged <- if (settings$moments == "difference") list(lagged_outcome(data))
@@ -156,10 +160,17 @@ glm_case <- function(case, data) {
   pooled <- isTRUE(case$pooled)
   data <- data[!data$excluded, ]
   if (!pooled) data <- data[ave(data$y, data$unit) > 0, ]
-  fit <- glm(reformulate(c(case$x, if (!pooled) "factor(unit)"), "y"), poisson, data,
+  effects <- c(if (!pooled) "unit", unlist(strsplit(setting(case, "effects", ""), " + ", TRUE)))
+  pairs <- gsub("^", ", ", effects, fixed = TRUE)
+  terms <- c(case$x, sprintf("interaction(%s, drop = TRUE)", pairs))
+  # At this precision glm would miss the dummies that repeat others.
+  columns <- model.matrix(reformulate(terms), data)
+  factored <- qr(columns)
+  data$columns <- columns[, sort(factored$pivot[seq_len(factored$rank)])]
+  fit <- glm(y ~ 0 + columns, poisson, data,
     weights = weight, offset = offset, control = list(epsilon = 1e-12, maxit = 100)
   )
-  kept <- c(if (pooled) 1, 1 + seq_along(case$x))
+  kept <- c(if (!length(effects)) 1, 1 + seq_along(case$x))
   covariance <- sandwich::vcovCL(fit, clusters_of(case, data), type = "HC0", cadjust = FALSE)
   list(
     estimate = coef(fit)[kept], robust = factor * sqrt(diag(covariance)[kept]),

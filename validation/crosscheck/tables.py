@@ -37,6 +37,8 @@ def _with_options(design: Any) -> pd.DataFrame:
         trade=data["unit"] // 15,
         history=data.groupby("unit")["y"].transform("median"),
         market=rng.integers(40, size=len(data)),
+        # A sixth of the units change their sector.
+        sector=(data["unit"] + (data["unit"] % 6 == 0) * (data["period"] > 3)) % 12,
         chosen=1 * (data["unit"] % 7 != data["period"]),
     )
 

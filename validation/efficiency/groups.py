@@ -15,7 +15,7 @@ from validation.efficiency.running import Runner, span, verdict
 from validation.replicate.tables import INDEX
 from validation.reporting import markdown_table, versions_line, write_report
 
-_SHOCK, _BURN_IN, _M2 = 0.3, 30, "M2 rejects"
+_SHOCK, _BURN_IN, _RATES = 0.3, 30, ("J rejects", "M2 rejects")
 
 
 @dataclass(frozen=True)
@@ -77,10 +77,9 @@ DESIGNS: dict[str, tuple[Any, tuple[float, float, float, float] | None]] = {
 def _fit(regressors: str, effects: str, cluster: str | None, data: pd.DataFrame) -> Any:
     model = cp.DynamicPoisson(f"y ~ {regressors} | {effects}", data, index=INDEX)
     fit = model.fit(cluster=cluster)
-    params = {**fit.params, _M2: fit.ar_test(2).pvalue < 0.05}
-    return SimpleNamespace(
-        params=params, std_errors=fit.std_errors, converged=fit.converged, j_test=fit.j_test
-    )
+    verdicts = (test.pvalue < 0.05 for test in (fit.j_test(), fit.ar_test(2)))
+    params = {**fit.params, **dict(zip(_RATES, verdicts))}
+    return SimpleNamespace(params=params, std_errors=fit.std_errors, converged=fit.converged)
 
 
 def _cell(run: Runner, name: str, design: Any) -> pd.DataFrame:
@@ -106,8 +105,7 @@ def _rows(table: pd.DataFrame) -> pd.DataFrame:
                 "Bias": ", ".join(map("{:.3f}".format, main.bias)),
                 "Rmse": ", ".join(map("{:.3f}".format, main.rmse)),
                 "Coverage": ", ".join(map("{:.1%}".format, main.coverage)),
-                "J rejects": f"{main.j_rejects.iloc[0]:.1%}",
-                _M2: f"{own.set_index('parameter')['mean'][_M2]:.1%}",
+                **{rate: f"{own.set_index('parameter')['mean'][rate]:.1%}" for rate in _RATES},
                 "Converged": f"{main.converged.iloc[0]:.1%}",
                 "The prototype's": "{:.3f}, {:.3f}; {:.0%}, {:.0%}".format(*floor)
                 if floor and estimator == "Absorbed"

@@ -77,7 +77,8 @@ def assemble_forward(
     """`drivers` are the regressors, then the offsets. With `groups`, `timed` is true."""
     table, sample, span = design.table, design.sample, design.table.n_periods
     active = table.units_with(table.with_company(sample.usable))
-    units, size = in_grid_order(table, active), len(design.lags) + len(design.x.regressors)
+    units = in_grid_order(table, active, groups.by_unit if groups else None)
+    size = len(design.lags) + len(design.x.regressors)
     stays = None if groups is None else Stays.of(groups, sample.usable, units)
     owners = units if stays is None else stays.units
     cells = len(owners) * (table.longest_lag + 1)

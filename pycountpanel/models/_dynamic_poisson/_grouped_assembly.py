@@ -54,32 +54,26 @@ class Stays:
         column = self.column[self.groups.stay.codes[pairing.now]]
         order = np.argsort(column, kind="stable")
         ends = np.searchsorted(column[order], [grid.place.stop for grid, _ in chunks])
-        slabs, (weights, own, ahead) = list[GroupedSlab](), np.zeros((3, size))
+        slabs, (sizes, weights, own, ahead) = list[GroupedSlab](), np.zeros((4, size))
         for slab, (grid, parts), at in zip(plain.slabs, chunks, np.split(order, ends[:-1])):
             width, first = grid.shape[1], slab.periods.start
             now, later = (
                 (period[rows[at]] - first) * width + column[at] - grid.place.start
                 for rows in (pairing.now, pairing.later)
             )
-            by_place = np.argsort(
-                now.astype(np.uint16) if parts.size < 2**16 else now, kind="stable"
-            )
             upper = slice(first - grid.periods.start, slab.periods.stop - 1 - grid.periods.start)
             continues = grid.of(pairing.continues, False)[upper] & slab.usable[:-1]
-            cell = pairing.cell[at[by_place]]
-            members = Members(_packed(now[by_place]), _packed(later[by_place]), cell, continues)
-            np.add.at(weights, cell, members.of(parts))
-            by_row = slab.usable * levels[slab.periods, None]
-            own[cell], ahead[cell] = members.of(by_row), members.of_runs(by_row)
+            members = Members(now, later, pairing.cell[at], continues)
+            by_row, cells = slab.usable * levels[slab.periods, None], members.cells
+            ones = np.ones(parts.shape)
+            sizes[cells] += members.by_cell(ones)
+            weights[cells] += members.by_cell(parts)
+            own[cells] += members.by_cell(by_row[:-1])
+            ahead[cells] += members.by_cell(ones, *members.runs(by_row[None]))
             same = {one.name: getattr(slab, one.name) for one in fields(Slab)}
             same["units"] = self.places[grid.place]
             slabs.append(GroupedSlab(**same, members=members, group=self.group[grid.place]))
             grid.forget()
         same = {one.name: getattr(plain, one.name) for one in fields(ForwardSystem)}
         same |= {"slabs": slabs, "pair_weights": weights[None]}
-        return GroupedSystem(**same, cell_levels=(own, ahead))
-
-
-def _packed(places: Ints) -> Ints | slice:
-    consecutive = len(places) and (np.diff(places) == 1).all()
-    return slice(int(places[0]), int(places[-1]) + 1) if consecutive else places
+        return GroupedSystem(**same, cell_levels=(own / sizes, ahead / sizes))

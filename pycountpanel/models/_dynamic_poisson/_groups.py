@@ -6,7 +6,6 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from pycountpanel._errors import AssumptionWarning, SpecificationError, listing
 from pycountpanel._findings import Notes
@@ -14,7 +13,7 @@ from pycountpanel._size_limits import check_memory
 from pycountpanel._types import Ints, Mask
 from pycountpanel.design._design import Design
 from pycountpanel.design._effects import Effect
-from pycountpanel.design._values import is_constant_within
+from pycountpanel.design._values import is_constant_within, numbered
 from pycountpanel.formula._expression import Expression
 from pycountpanel.formula._terms import Term
 from pycountpanel.formula._tokens import quote
@@ -51,6 +50,11 @@ class Groups:
         found[self.stay.codes[marked]] = True
         return found[self.stay.codes]
 
+    @property
+    def by_unit(self) -> Ints:
+        """One of each unit's groups."""
+        return np.maximum.reduceat(self.group, self.table.unit_starts[:-1])
+
     @cached_property
     def pairing(self) -> Pairing:
         return self.paired(adjacent=False)
@@ -75,7 +79,7 @@ class Groups:
             breaks[place[~np.roll(follows, 1)]] = breaks[place[~follows] + 1] = True
             now, later = _with_later_runs(stay, breaks[place])
             continues[rows] = ~np.roll(breaks[place], -1)
-        cells = pd.factorize(cell[now] * span + period[later])[0]
+        cells = numbered(cell[now] * span + period[later])[0]
         if not (shared := np.bincount(cells) > 1).all():
             now, later, cells = (own[shared[cells]] for own in (now, later, cells))
             cells = (np.cumsum(shared) - 1)[cells]

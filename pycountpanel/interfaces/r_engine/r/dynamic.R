@@ -30,6 +30,9 @@ dynamic_ratio <- function(d, made) {
   }
 }
 
+# A cluster that holds a whole group counts its cross products once, and any other twice.
+counted_twice <- function(d) d$team %in% d$team[d$group != d$group[match(d$team, d$team)]]
+
 # Each unit's moments. With time effects, its influence on the cross products less its share.
 dynamic_moments <- function(d, made, z, r, timed) {
   a <- made$weight
@@ -53,8 +56,7 @@ dynamic_moments <- function(d, made, z, r, timed) {
     )
   })
   direct <- parts[, seq_len(size), drop = FALSE]
-  # A cluster that holds a whole group counts its cross products once.
-  twice <- d$team %in% d$team[d$group != d$group[match(d$team, d$team)]]
+  twice <- counted_twice(d)
   share <- twice * made$share / max(sum(twice * made$share), 1e-300)
   (direct + twice * parts[, size + seq_len(size)] - outer(share, colSums(twice * direct))) *
     sum(parts[, 2 * size + 2]) / sum(parts[, 2 * size + 1])

@@ -1,0 +1,84 @@
+"""Terms with many dummies, and the spellings of fixest and R."""
+
+import pandas as pd
+import pytest
+
+import pycountpanel as cp
+from pycountpanel.design import _columns, _conditioning
+from tests.helpers import INDEX, assert_same, quiet
+
+pytestmark = quiet
+
+
+def within(formula, data):
+    return cp.WithinPoisson(formula, data, index=INDEX)
+
+
+@pytest.mark.parametrize("formula", ["x + C(unit)", "x + C(g) | g", "x + C(unit):C(g):size"])
+def test_an_absorbed_term_is_dropped_before_its_dummies_are_built(formula, monkeypatch):
+    data = cp.simulate.Feedback(1200, 3).draw(0)
+    data = data.assign(g=(data.unit // 2).mask(data.unit == 5), size=data.unit % 7)
+    right = within("y ~ x", data if formula == "x + C(unit)" else data.dropna()).fit()
+    build = _columns._pieces
+    monkeypatch.setattr(
+        _columns,
+        "_pieces",
+        lambda f, v, r: build(f, v, r) if f.text == "x" else pytest.fail("built"),
+    )
+    with pytest.warns(cp.CollinearityWarning, match="is absorbed by"):
+        fit = within(f"y ~ {formula}", data).fit()
+    assert_same(fit, right)
+    assert fit.nobs == right.nobs
+
+
+def test_unit_trends_equal_those_made_by_hand_and_are_not_compared_in_pairs(monkeypatch):
+    data, sizes, restate = cp.simulate.Feedback(40, 6).draw(0), [], _conditioning._restatement
+    data["y"] += 1
+    monkeypatch.setattr(
+        _conditioning, "_restatement", lambda *a: sizes.append(len(a[1])) or restate(*a)
+    )
+    fit = within("y ~ x + C(unit):period", data).fit()
+    assert sum(sizes) <= 40
+    trends = pd.get_dummies(data.unit, prefix="t").mul(data.period, axis=0)
+    assert_same(fit, within(f"y ~ x + {' + '.join(trends)}", data.join(trends)).fit())
+
+
+def test_cubic_trends_in_the_year_for_many_groups_keep_their_digits():
+    data = cp.simulate.Feedback(300, 8).draw(0)
+    data["g"] = data.unit % 6
+    formula = "y ~ x + C(g)*(t + I(t^2) + I(t^3))"
+    near, far = (within(formula, data.assign(t=data.period + at)).fit() for at in (0, 2000))
+    assert len(far.params) == len(near.params)
+    assert far.params.x == pytest.approx(near.params.x, abs=1e-7)
+
+
+def test_thousands_of_dummies_are_refused_with_the_spelling_that_absorbs_them(monkeypatch):
+    data = cp.simulate.Feedback(1000, 4).draw(0)
+    data["g"] = data.unit % 500
+    with pytest.raises(cp.SpecificationError, match=r"write `\| g\^period`"):
+        within("y ~ x + C(g):C(period)", data)
+    monkeypatch.setenv("PYCOUNTPANEL_MAX_DUMMIES", "2")
+    with pytest.raises(cp.SpecificationError, match="the limit is 2"):
+        within("y ~ x + C(period)", data)
+
+
+@pytest.mark.parametrize(
+    ("theirs", "ours"),
+    [
+        ("x + factor(period)", "x + C(period)"),
+        ("x + as.factor(period)", "x + C(period)"),
+        ("l(x, 0:1) + l(log(y + 1))", "lag(x, 0:1) + lag(log(y + 1), 1)"),
+        ("poly(x, 2, raw=TRUE)", "x + I(x^2)"),
+    ],
+)
+def test_spellings_of_r_and_fixest(panel, theirs, ours):
+    assert_same(within(f"y ~ {theirs}", panel).fit(), within(f"y ~ {ours}", panel).fit())
+
+
+@pytest.mark.parametrize(
+    ("terms", "hint"),
+    [("i(period, x, ref=2)", r"treat:C\(year, Treatment"), ("unit^period", r"goes after a \|")],
+)
+def test_other_spellings_are_refused_with_ours(panel, terms, hint):
+    with pytest.raises(cp.SpecificationError, match=hint):
+        within(f"y ~ x + {terms}", panel)
