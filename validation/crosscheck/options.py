@@ -146,7 +146,7 @@ def _likelihood_options() -> list[Case]:
         {"cluster": ["state", "market"]},
     ]
     cases = []
-    absorbed = [
+    absorbed: list[dict[str, Any]] = [
         {"effects": "sector^period + market", "offset": True, "weights": "row_weight"},
         {"effects": "state + market + period", "cluster": ["state", "market"], "subset": "chosen"},
     ]
