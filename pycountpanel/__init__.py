@@ -33,6 +33,7 @@ if TYPE_CHECKING:
     from pycountpanel.models._arellano_bond import ArellanoBond
     from pycountpanel.models._count_panel import CountPanel
     from pycountpanel.models._dynamic_poisson import DynamicPoisson
+    from pycountpanel.models._fixed_effects_hurdle import FixedEffectsHurdle
     from pycountpanel.models._fixed_effects_zip import FixedEffectsZIP
     from pycountpanel.models._iv_poisson import IVPoisson
     from pycountpanel.models._pooled_zip import PooledZIP
@@ -53,6 +54,7 @@ _HOMES = {
     "CountPanel": "models._count_panel",
     "Crosscheck": "results._crosscheck",
     "DynamicPoisson": "models._dynamic_poisson",
+    "FixedEffectsHurdle": "models._fixed_effects_hurdle",
     "FixedEffectsZIP": "models._fixed_effects_zip",
     "HypothesisTest": "inference._hypothesis",
     "IVPoisson": "models._iv_poisson",
@@ -85,6 +87,7 @@ __all__ = [
     "DominanceWarning",
     "DynamicPoisson",
     "ExplosiveFeedbackWarning",
+    "FixedEffectsHurdle",
     "FixedEffectsZIP",
     "HypothesisTest",
     "IVPoisson",

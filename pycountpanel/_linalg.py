@@ -90,6 +90,15 @@ def left_inverse(matrix: Floats) -> Floats:
     return np.full((columns, rows), np.nan)
 
 
+def weighted_gram(rows: Floats, weights: Floats) -> Floats:
+    """(rows * weights) @ rows.T, without a copy of all the rows."""
+    gram, step = np.zeros((len(rows),) * 2), max((1 << 17) // max(len(rows), 1), 1024)
+    for first in range(0, rows.shape[1], step):
+        part = rows[:, first : first + step]
+        gram += (part * weights[first : first + step]) @ part.T
+    return gram
+
+
 def block_diagonal(*blocks: Floats) -> Floats:
     """As scipy's `block_diag` for square blocks, without an overhead that small fits notice."""
     out = np.zeros((sum(map(len, blocks)),) * 2)

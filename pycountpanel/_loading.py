@@ -90,6 +90,8 @@ def _completed(saved: Record, refit: Record) -> Record:
         own.theta, new.theta, 1e-6, 1e-3 * np.nan_to_num(new.errors)
     ):
         own = replace(own, restated=new.restated)
+    if saved.mean_effects is None and version_of(saved) < 3:
+        saved = replace(saved, mean_effects=refit.mean_effects)
     if version_of(saved) < 2:
         own = replace(own, effective_units=new.effective_units)
         saved = replace(saved, slopes=refit.slopes, likelihood=saved.likelihood or refit.likelihood)

@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Sequence
 
 from pycountpanel._errors import CountPanelError
-from pycountpanel.interfaces.command._arguments import read_arguments
+from pycountpanel.interfaces.command._arguments import in_flags, read_arguments
 
 __all__ = ["main"]
 
@@ -30,7 +30,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     except (CountPanelError, OSError, MemoryError) as error:
-        print(f"pycountpanel: error: {str(error) or 'out of memory'}", file=sys.stderr)
+        print(f"pycountpanel: error: {in_flags(str(error)) or 'out of memory'}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         return 130

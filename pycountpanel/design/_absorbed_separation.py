@@ -13,7 +13,7 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.csgraph import connected_components
 
-from pycountpanel._linalg import independent_columns, inverse_root
+from pycountpanel._linalg import independent_columns, inverse_root, weighted_gram
 from pycountpanel._size_limits import check_memory
 from pycountpanel._types import Floats, Ints, Mask
 from pycountpanel.design._columns import Column
@@ -90,9 +90,9 @@ def find_absorbed_separation(
             break
         take(next(_one_way_links(levels, zero), None))
         if len(steps) == count:
-            take(_by_programme(regression, columns, np.flatnonzero(suspects)))
+            take(_by_programme(regression, columns, kept, np.flatnonzero(suspects)))
             if len(steps) > count:
-                after = _Regression(levels, x, 1.0 * left[levels.rows]).kept
+                after = _Regression(levels, x, 1.0 * left[levels.rows], kept).kept
                 lost += [column for column, out in zip(columns, kept & ~after) if out]
             break
     return AbsorbedSeparation(Directions(steps), lost)
@@ -150,15 +150,19 @@ def _standardised(columns: Sequence[Column], rows: Ints) -> _Standardised:
 class _Regression:
     """Weighted least squares on the effects and the regressors."""
 
-    def __init__(self, levels: Levels, x: _Standardised, weights: Floats) -> None:
+    def __init__(
+        self, levels: Levels, x: _Standardised, weights: Floats, among: Mask | None = None
+    ) -> None:
         self.levels, self.x, self._projection = levels, x, Projection(levels, weights)
         self._net = x.values.copy()
-        self._taken = [self._projection.remove(values) for values in self._net]
-        gram = np.array([self._net @ (own * weights) for own in self._net]).reshape(
-            len(self._net), len(self._net)
-        )
+        taken = [self._projection.remove(values) for values in self._net]
+        self._taken = [
+            np.reshape([one[j] for one in taken], (-1, size)) for j, size in enumerate(levels.sizes)
+        ]
+        gram = weighted_gram(self._net, weights)
         rounding = 1e-24 * np.square(1.0 + np.abs(x.centres) / x.scales.clip(1e-100))
         varies = gram.diagonal() > rounding * weights.sum()
+        varies &= True if among is None else among
         self.kept = independent_columns(gram * np.outer(varies, varies))
         self._root = np.zeros((0, len(gram)))
         if self.kept.any():
@@ -170,9 +174,7 @@ class _Regression:
         by_level = self._projection.remove(values)
         slopes = self._root @ (self._net @ (values * self._projection.weights)) @ self._root
         values -= slopes @ self._net
-        for slope, taken in zip(slopes, self._taken):
-            by_level = [own - slope * part for own, part in zip(by_level, taken)]
-        return by_level, slopes
+        return [own - slopes @ taken for own, taken in zip(by_level, self._taken)], slopes
 
 
 def _suspects(levels: Levels, x: _Standardised, zero: Mask) -> tuple[Mask, Mask, _Regression]:
@@ -183,7 +185,7 @@ def _suspects(levels: Levels, x: _Standardised, zero: Mask) -> tuple[Mask, Mask,
     """
     weights, kept, margin = np.where(zero, 1.0, _HEAVY), None, 0.1
     while True:
-        regression, residuals = _Regression(levels, x, weights), -1.0 * zero
+        regression, residuals = _Regression(levels, x, weights, kept), -1.0 * zero
         regression.fit(residuals)
         kept, open_rows = regression.kept if kept is None else kept, zero & (weights > 0)
         if not (open_rows & (residuals > -0.01)).any():
@@ -193,7 +195,7 @@ def _suspects(levels: Levels, x: _Standardised, zero: Mask) -> tuple[Mask, Mask,
 
 
 def _by_programme(
-    regression: _Regression, columns: Sequence[Column], suspects: Ints
+    regression: _Regression, columns: Sequence[Column], kept: Mask, suspects: Ints
 ) -> Direction | None:
     """Random combinations, less their fit on the other rows, span every z that is zero there."""
     levels, x, rng = regression.levels, regression.x, np.random.default_rng(0)
@@ -206,7 +208,7 @@ def _by_programme(
         )
         for _ in range(count):
             by_level = [rng.standard_normal(size) for size in levels.sizes]
-            slopes = rng.standard_normal(len(columns))
+            slopes = rng.standard_normal(len(columns)) * kept
             values = levels.spread(by_level) + slopes @ x.values
             fitted, fitted_slopes = regression.fit(values)
             zs.append(values[suspects])

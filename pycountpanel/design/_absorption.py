@@ -7,30 +7,73 @@ import numpy as np
 
 from pycountpanel._errors import DataWarning, SeparationWarning, listing, warn
 from pycountpanel._findings import Notes
+from pycountpanel._linalg import independent_columns
 from pycountpanel._types import Floats, Mask
-from pycountpanel.design._absorbed_separation import Direction, find_absorbed_separation
+from pycountpanel.design._absorbed_separation import (
+    AbsorbedSeparation,
+    Direction,
+    Directions,
+    find_absorbed_separation,
+)
+from pycountpanel.design._columns import Column
 from pycountpanel.design._design import Design
 from pycountpanel.design._effects import Effect
 from pycountpanel.design._new_rows import Rows
 from pycountpanel.design._projection import Levels, Projection
+from pycountpanel.design._screening import Variation
 
 
 def without_separated(design: Design, time_effects: bool, notes: Notes) -> Design:
     """Units that are always zero stay in the counts, as they do without further effects."""
-    x, effects = design.x, design.effects
+    effects, has_unit = design.effects, design.x.has_unit_effect
     if time_effects:
         effects += (Effect.of_key(1, design.evaluator),)
-    columns = [column for column in x.regressors if not column.restated]
-    directions, lost = find_absorbed_separation(
-        effects, columns, design.y.values, design.sample.usable
-    )
-    if not directions.steps:
+    directions, lost = _found(design, effects)
+    steps = [
+        step
+        for step in directions.steps
+        if not (has_unit and step.of_empty_levels and effects[0] in step.by_level)
+    ]
+    return _without(design, directions, steps, lost, notes) if directions.steps else design
+
+
+def without_separating_regressors(
+    design: Design, effects: Sequence[Effect], some: Mask, notes: Notes
+) -> Design:
+    """For moments that need no estimate of the effects, which may therefore be zero.
+
+    If the positive rows among `some` determine every slope, there is nothing to look for.
+    """
+    sample, values = design.sample, [column.values for column in design.x.regressors]
+    if not values:
         return design
-    rows, causes = np.zeros(design.table.n_rows, dtype=bool), dict[str, int]()
-    for step in directions.steps:
-        if not (x.has_unit_effect and step.of_empty_levels and effects[0] in step.by_level):
-            rows[step.rows] = True
-            causes[_cause(step)] = causes.get(_cause(step), 0) + len(step.rows)
+    if len(rows := np.flatnonzero(some & sample.usable & (design.y.values > 0))):
+        gram = Variation.net_of(sample, Levels(effects, rows)).gram(values)
+        varies = gram.diagonal() > [1e-14 * np.abs(own[rows]).max() ** 2 for own in values]
+        if varies.all() and independent_columns(gram).all():
+            return design
+    directions, lost = _found(design, effects)
+    steps = [step for step in directions.steps if step.by_column]
+    return _without(design, directions, steps, lost, notes) if steps else design
+
+
+def _found(design: Design, effects: Sequence[Effect]) -> AbsorbedSeparation:
+    columns = [column for column in design.x.regressors if not column.restated]
+    return find_absorbed_separation(effects, columns, design.y.values, design.sample.usable)
+
+
+def _without(
+    design: Design,
+    directions: Directions,
+    steps: Sequence[Direction],
+    lost: list[Column],
+    notes: Notes,
+) -> Design:
+    """The rows of `steps` go."""
+    x, rows, causes = design.x, np.zeros(design.table.n_rows, dtype=bool), dict[str, int]()
+    for step in steps:
+        rows[step.rows] = True
+        causes[_cause(step)] = causes.get(_cause(step), 0) + len(step.rows)
     if causes:
         counted = "; ".join(f"{count:,} {cause}" for cause, count in causes.items())
         also = f" and {listing(column.name for column in lost)}" if lost else ""
@@ -51,7 +94,7 @@ def _cause(step: Direction) -> str:
     if step.of_empty_levels:
         return f"in levels of {names} that are always zero"
     if step.by_column:
-        return f"singled out by {listing(c.name for c in step.by_column)} with the effects"
+        return f"singled out by {listing((c.name for c in step.by_column), 4)} with the effects"
     return f"singled out by the effects of {names} together"
 
 
@@ -88,6 +131,8 @@ def total_effects(effects: Sequence[Effect], levels: Levels, fitted: Floats, row
 def warn_of_unknown(design: Design, rows: Rows, unknown: Mask) -> None:
     """`unknown` rows have all their inputs, and no effect. A new unit has a warning of its own."""
     unknown = unknown & rows.asked & ((rows.unit >= 0) | (not design.x.has_unit_effect))
+    if rows.strict:
+        unknown &= ~rows.evaluator.missing(frozenset().union(*(e.uses for e in design.absorbed)))
     if rows.strict and (count := np.count_nonzero(unknown)):
         warn(
             f"The fit has no effect of {listing(one.name for one in design.absorbed)} for "

@@ -169,6 +169,26 @@ def columns_of(
     return columns
 
 
+def absorbed_dummies(
+    columns: Sequence[Column], evaluator: Evaluator, effects: Sequence[Ints]
+) -> dict[Column, Column]:
+    """For each dummy times a number that lies far from zero: the dummy, if `effects` absorb it."""
+    known, out = dict[str, Column | None](), {}
+    for column in columns if effects else ():
+        coded = tuple(piece for piece in column.pieces if piece.coding is not None)
+        if len(coded) in (0, len(column.pieces)):
+            continue
+        own = column.values[np.abs(column.values) > 0]
+        if not len(own) or np.ptp(own) > 0.1 * abs(own[0]):
+            continue
+        if (name := ":".join(piece.factor.text + piece.suffix for piece in coded)) not in known:
+            dummy = _evaluated(name, coded, Term(tuple(p.factor for p in coded)).uses, evaluator)
+            known[name] = dummy if _is_absorbed([dummy.values], effects) else None
+        if found := known[name]:
+            out[column] = found
+    return out
+
+
 def _is_absorbed(values: Sequence[Value], effects: Sequence[Ints]) -> bool:
     if any(isinstance(value, Basis) for value in values):
         return False

@@ -4,7 +4,7 @@ Cross-products of such columns lose every digit. Regressors and instruments are 
 `restating_matrix` leads back to those that the user wrote.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -18,30 +18,40 @@ _ILL, _ROUNDING = 1e-4, 4e-15
 
 
 def conditioned(
-    columns: Sequence[Column], rows: Mask, *, unit_effect: bool, has_base: bool, shift: bool = False
+    columns: Sequence[Column],
+    rows: Mask,
+    *,
+    unit_effect: bool,
+    has_base: bool,
+    shift: bool = False,
+    absorbed: Mapping[Column, Column] | None = None,
 ) -> list[Column]:
     """A column is only restated with those that read nothing more, so it is known as early.
 
     With `shift`, a column that lies far from zero nearly repeats the constant, and is restated too.
+    `absorbed` has a group's dummy for a column such as its trend, where the effects absorb that.
     """
+    dummies = absorbed or {}
     out, written = list(columns), [column.as_written for column in columns]
     if not rows.any():
         return out
     some = np.flatnonzero(rows)
     if len(some) > _SAMPLE_ROWS:
         some = some[np.linspace(0, len(some) - 1, _SAMPLE_ROWS).astype(int)]
-    doubtful = _doubtful(written, some) if len(columns) > _FEW else np.ones(len(out), dtype=bool)
+    doubtful = np.ones(len(columns), dtype=bool)
+    if len(columns) > _FEW:
+        doubtful = _doubtful([*dict.fromkeys(dummies.values()), *written], some)[-len(columns) :]
     for position, column in enumerate(columns):
         if column.restated:
             continue
         found = None
         if doubtful[position] and any(piece.coding is None for piece in column.pieces):
-            earlier = tuple(c for c in written[:position] if c.pieces and c.uses <= column.uses)
-            if len(earlier) > _FEW:  # such as the other units' trends
-                support = some[column.values[some] != 0]
-                earlier = tuple(c for c in earlier if c.values[support].any())
+            earlier = [c for c in written[:position] if c.pieces and c.uses <= column.uses]
+            earlier += [dummies[column]] if column in dummies else []
+            if len(earlier) > _FEW:
+                earlier = _near(column, earlier, some)
             if earlier:
-                found = _restatement(column, earlier, some, unit_effect, has_base)
+                found = _restatement(column, tuple(earlier), some, unit_effect, has_base)
         if found is None and shift:
             found = _shift(column, rows)
         if found is not None:
@@ -65,6 +75,21 @@ def restating_matrix(columns: Sequence[Column | None], constant: int | None) -> 
                 if earlier in place:
                     row[place[earlier]] = -multiple
     return matrix
+
+
+def _near(column: Column, earlier: Sequence[Column], rows: Ints) -> list[Column]:
+    """Without such as the other groups' trends, which are zero wherever `column` is not.
+
+    A reference level has no column of its own in a term, so it needs all that term's others.
+    """
+
+    def term(one: Column) -> frozenset[str]:
+        return frozenset(piece.factor.key for piece in one.pieces)
+
+    inside = column.values[rows] != 0
+    overlapping = [c for c in earlier if c.values[rows[inside]].any()]
+    has_own = {term(column), *map(term, overlapping)}
+    return [c for c in earlier if term(c) not in has_own or c in overlapping]
 
 
 def _doubtful(columns: Sequence[Column], rows: Ints) -> Mask:

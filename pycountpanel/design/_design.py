@@ -129,17 +129,23 @@ class Design:
         if found.separator.by_period is not None and np.ptp(found.separator.by_period) > 1e-6:
             culprits.append("the time effects")
         lost = listing(column.name for column in found.lost) or "those periods' effects"
+        where = f" in the {('count', 'zero')[number]} part" if len(self.parts) == 2 else ""
         text = (
-            f"Separation: {self.y.name} is always zero in {np.count_nonzero(found.rows):,} "
+            f"Separation{where}: {self.y.name} is always zero in {np.count_nonzero(found.rows):,} "
             f"rows, which {listing(culprits)} can single out, so no finite estimate exists. "
             f"Dropped those rows and {lost}."
         )
         if len(culprits) > max(len(found.lost), 1):
             text += " The other coefficients among these are now measured from what was dropped."
         notes.add("separation", text, SeparationWarning)
-        gone = {column.key for column in found.lost}
+        # The other part loses only a column that has no variation left.
+        left = self.sample.usable & ~found.rows
+        gone = {column.key for column in found.lost if not np.ptp(column.values[left])}
         parts = [
-            replace(p, regressors=tuple(c for c in p.regressors if c.key not in gone))
+            replace(
+                p,
+                regressors=tuple(c for c in p.regressors if not (c.key in gone or c in found.lost)),
+            )
             for p in self.parts
         ]
         parts[number] = replace(parts[number], separator=found.separator)

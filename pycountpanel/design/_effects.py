@@ -7,14 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pycountpanel._errors import SpecificationError
+from pycountpanel._errors import DataError, SpecificationError
 from pycountpanel._types import Floats, Ints
 from pycountpanel.design._evaluator import Evaluator
 from pycountpanel.design._new_rows import Rows
 from pycountpanel.design._values import Basis, Categories, numbered
 from pycountpanel.formula._expression import Expression, Uses
 from pycountpanel.formula._terms import Term
-from pycountpanel.sample._table import Table
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +54,7 @@ class Effect:
         return frozenset().union(*(factor.uses for factor in self.factors))
 
     def is_column(self, name: str) -> bool:
-        return [(one.function, one.value) for one in self.factors] == [("column", name)]
+        return len(self.factors) == 1 and self.factors[0].is_column(name)
 
     def on(self, rows: Rows, by_level: Floats, unknown: float = np.nan) -> Floats:
         """The value of each row's level."""
@@ -76,19 +75,17 @@ def read_effects(terms: Sequence[Term], evaluator: Evaluator) -> tuple[Effect, .
     effects = tuple(Effect.of(term.factors, evaluator) for term in terms)
     for term, effect in zip(terms, effects):
         for factor, labels in zip(term.factors, effect._labels):
-            fractional = labels.dtype.kind == "f" and (labels.to_numpy() % 1 != 0).any()
-            if fractional and factor.function != "C" and not _key(factor, evaluator.table):
+            if labels.dtype.kind != "f" or any(map(factor.is_column, evaluator.table.index or ())):
+                continue
+            if np.isinf(labels).any():
+                raise DataError(f"{factor.text} is infinite in some rows. Make those missing.")
+            if factor.function != "C" and (labels.to_numpy() % 1 != 0).any():
                 raise SpecificationError(
                     f"{factor.text} stands after the |, where each value gets an effect, but it "
                     "holds fractions. A regressor goes before the |, and an instrument in "
                     f"instruments=. If its values are labels, write C({factor.text})."
                 )
     return effects
-
-
-def _key(factor: Expression, table: Table) -> str | None:
-    is_key = factor.function == "column" and factor.value in (table.index or ())
-    return str(factor.value) if is_key else None
 
 
 def _values(factor: Expression, evaluator: Evaluator) -> Any:
@@ -102,9 +99,12 @@ def _values(factor: Expression, evaluator: Evaluator) -> Any:
 
 def _coded(factor: Expression, evaluator: Evaluator) -> tuple[Ints, pd.Index]:
     table = evaluator.table
-    if table.index and _key(factor, table) == table.index[0]:
+    if table.index and factor.is_column(table.index[0]):
         return table.unit, table.unit_labels
-    codes, labels = pd.factorize(_values(factor, evaluator))
+    try:
+        codes, labels = pd.factorize(_values(factor, evaluator))
+    except TypeError:
+        raise DataError(f"{factor.text} must hold one label in each row, and no lists.") from None
     return codes, pd.Index(np.asarray(labels))
 
 

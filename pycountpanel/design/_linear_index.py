@@ -12,7 +12,7 @@ from pycountpanel._linalg import whitening_basis
 from pycountpanel._types import Floats, Mask
 from pycountpanel.design._absorbed_separation import Directions
 from pycountpanel.design._coefficients import Coefficient, CoefficientBlock
-from pycountpanel.design._columns import Column, columns_of, single_column
+from pycountpanel.design._columns import Column, absorbed_dummies, columns_of, single_column
 from pycountpanel.design._conditioning import conditioned, restating_matrix
 from pycountpanel.design._effects import Effect
 from pycountpanel.design._evaluator import Evaluator
@@ -25,6 +25,20 @@ from pycountpanel.formula._expression import Uses
 from pycountpanel.formula._terms import Part
 from pycountpanel.sample._sample import Sample
 from pycountpanel.sample._table import Table
+
+
+@dataclass(frozen=True)
+class Limit:
+    """The coefficients of `index` ran off to infinity along `direction`."""
+
+    index: "LinearIndex"
+    direction: Floats
+
+    def on(self, rows: Rows) -> Floats:
+        """The index is infinite in proportion to this. An earlier limit outranks a later one."""
+        own = replace(self.index, offsets=(), offset_centre=0.0, centre=None)
+        z = np.round(own.at(rows, self.direction), 4)
+        return z if own.limit is None else z + 1e5 * own.limit.on(rows)
 
 
 @dataclass(frozen=True)
@@ -42,6 +56,7 @@ class LinearIndex:
     has_base: bool
     # Tells the rows whose outcome is certain to be zero.
     separator: Separator | Directions | None = None
+    limit: Limit | None = None
     time: TimeEffects | None = None
     time_columns: tuple[Column, ...] = ()
     # Mean cross-products of `columns`, once they are screened.
@@ -66,10 +81,19 @@ class LinearIndex:
                     "periods."
                 )
             present &= ~missing
+        dummies = absorbed_dummies(regressors, evaluator, spanned)
         return cls(
             frozenset().union(*(term.uses for term in (*part.terms, *part.offsets))),
             (Column(INTERCEPT, np.ones(n_rows)),) if has_base and not has_effects else (),
-            tuple(conditioned(regressors, present, unit_effect=has_effects, has_base=has_base)),
+            tuple(
+                conditioned(
+                    regressors,
+                    present,
+                    unit_effect=has_effects,
+                    has_base=has_base,
+                    absorbed=dummies,
+                )
+            ),
             offsets,
             sum(column.values for column in offsets) if offsets else 0.0,
             present,
@@ -85,7 +109,8 @@ class LinearIndex:
     def inputs(self) -> list[Column]:
         """The columns that a prediction reads."""
         separating = self.separator.columns if self.separator else ()
-        return [*self.regressors, *separating, *self.offsets]
+        infinite = self.limit.index.inputs if self.limit else ()
+        return [*self.regressors, *separating, *infinite, *self.offsets]
 
     def with_time_effects(
         self, table: Table, rows: Mask, *, paired: bool = False, cumulative: bool = False
@@ -101,10 +126,15 @@ class LinearIndex:
         """Drop what the data cannot estimate. Time effects outrank regressors that mimic them."""
         ranked = [*self.intercept, *self.time_columns, *self.regressors]
         kept, gram = screen(ranked, variation, notes, noun)
+        return self.among(kept, gram)
+
+    def among(self, kept: Sequence[Column], gram: Floats) -> "LinearIndex":
+        """With only those columns, whose cross-products are `gram`."""
         place = {column: position for position, column in enumerate(kept)}
         order = [place[column] for column in self.columns if column in place]
         return replace(
             self,
+            intercept=tuple(c for c in self.intercept if c in place),
             regressors=tuple(c for c in self.regressors if c in place),
             time_columns=tuple(c for c in self.time_columns if c in place),
             gram=gram[order][:, order],

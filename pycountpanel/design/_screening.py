@@ -153,9 +153,9 @@ def screen(
 
 def _only_rounding(values: Floats, square: float, variation: Variation) -> bool:
     """Whether a mean `square` of changes is what rounding leaves of a constant."""
-    some = values[variation.rows[:: 1 + len(variation.rows) // 200]]
-    size = float(np.abs(some).max(initial=0.0)) ** 2
+    own = values[variation.rows]
+    size = max(own.max(initial=0.0), -own.min(initial=0.0)) ** 2
     if square <= 1e-24 * size or square > 1e-14 * size:
-        return square <= 1e-24 * size
+        return bool(square <= 1e-24 * size)
     # Stata stores its variables in single precision.
-    return bool((some == some.astype(np.float32)).all() and (some != np.round(some)).any())
+    return bool((own == own.astype(np.float32)).all() and (own != np.round(own)).any())

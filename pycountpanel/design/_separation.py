@@ -101,23 +101,32 @@ def find_separation(
         if len(positive := np.flatnonzero(usable[:end] & (y[:end] > 0))):
             anchors = candidates.anchors(positive)
             gram = candidates.gram(positive, anchors)
-            if (kept := independent_columns(gram)).all():
+            if independent_columns(gram).all():
                 return None
     if not len(positive):
         return None
     if not len(zeros := np.flatnonzero(usable & (y == 0) & (anchors >= 0)[table.unit])):
         return None
-    # The positive rows count in a combination's size. Otherwise one that is zero in every row, but
-    # for rounding, would be scaled up until that rounding seemed to separate.
-    size = np.sqrt(gram.diagonal() / len(positive))
-    for values in (candidates.values(zeros), x := candidates.changes(zeros, anchors)):
-        size += np.abs(values).max(axis=1)
+    sizes = np.abs(candidates.values(zeros)).max(axis=1)
+    found = separating_direction(gram, len(positive), candidates.changes(zeros, anchors), sizes)
+    return found and _separation(candidates, zeros, anchors, gram, *found)
+
+
+def separating_direction(
+    gram: Floats, count: int, x: Floats, sizes: Floats | float = 0.0
+) -> tuple[Floats, Mask] | None:
+    """Coefficients that give zero on the `count` rows behind `gram`, and are never positive on
+    the columns of x; and the columns where they give -1 or less.
+    """
+    kept = independent_columns(gram)
+    # All rows count in a combination's size. Otherwise one that is zero in every row, but for
+    # rounding, would be scaled up until that rounding seemed to separate.
+    sizes = sizes + np.sqrt(gram.diagonal() / max(count, 1)) + np.abs(x).max(axis=1, initial=0.0)
     null = _null_space(gram, kept)
-    null /= np.maximum(np.abs(null.T) @ size, 1e-300)
-    null[:, size[~kept] == 0] = 0.0
-    if (found := separating_multiples(null.T @ x)) is None:
-        return None
-    return _separation(candidates, zeros, anchors, gram, null @ found[0], found[1])
+    null /= np.maximum(np.abs(null.T) @ sizes, 1e-300)
+    null[:, sizes[~kept] == 0] = 0.0
+    found = separating_multiples(null.T @ x)
+    return found and (null @ found[0], found[1])
 
 
 def is_reference(column: Column) -> bool:

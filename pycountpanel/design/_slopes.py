@@ -47,12 +47,50 @@ class _Share:
     weight: float = 1.0
     own: bool = True
     averaged: bool = False
+    # What the weight is the mean of, where that differs from row to row.
+    by_row: Floats | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class RowSlope:
+    variable: str
+    lag: int
+    # By coefficient, its weight on each row.
+    weights: dict[str, Floats | float]
 
 
 def slopes_of(
     columns: Mapping[str, Column], outcome: Term, evaluator: Evaluator, sample: Sample
 ) -> list[Slope]:
     """`columns` are the regressors by the names of their coefficients."""
+    slopes: dict[tuple[str, int], Slope] = {}
+    for coefficient, name, share in _shares(columns, outcome, evaluator, sample, whole=False):
+        start = Slope(name, share.lag, {}, of_outcome=_relation(share.variable, outcome))
+        slope = slopes.get((share.key, share.lag), start)
+        slopes[share.key, share.lag] = replace(
+            slope,
+            weights={**slope.weights, coefficient: share.weight},
+            coefficient=coefficient if share.own else slope.coefficient,
+            averaged=slope.averaged or share.averaged,
+        )
+    return list(slopes.values())
+
+
+def row_slopes(
+    columns: Mapping[str, Column], outcome: Term, evaluator: Evaluator, sample: Sample
+) -> list[RowSlope]:
+    """The same before averaging, and without the interactions' own rows."""
+    slopes: dict[tuple[str, int], RowSlope] = {}
+    for coefficient, name, share in _shares(columns, outcome, evaluator, sample, whole=True):
+        slope = slopes.setdefault((share.key, share.lag), RowSlope(name, share.lag, {}))
+        slope.weights[coefficient] = share.weight if share.by_row is None else share.by_row
+    return list(slopes.values())
+
+
+def _shares(
+    columns: Mapping[str, Column], outcome: Term, evaluator: Evaluator, sample: Sample, whole: bool
+) -> Iterator[tuple[str, str, _Share]]:
+    """The coefficient, the variable's name, and the share. `whole` asks only for variables."""
     numeric = [
         (len(column.pieces), piece.factor)
         for column in columns.values()
@@ -62,26 +100,16 @@ def slopes_of(
     main = list(dict.fromkeys(factor for count, factor in numeric if count == 1))
     interacted = list(dict.fromkeys(factor for count, factor in numeric if count > 1))
     variables = find_variables(main, interacted, outcome.product)
-    dummies = _Dummies(columns)
-    slopes: dict[tuple[str, int], Slope] = {}
-    names: dict[str, str] = {}
+    dummies, names = _Dummies(columns), dict[str, str]()
     for coefficient, column in columns.items():
         shares = [
             *_numeric_shares(column, variables, evaluator, sample),
             *dummies.shares(column, evaluator, sample),
-            *_own_share(column, variables),
         ]
+        if not (whole and shares):
+            shares += _own_share(column, variables)
         for share in shares:
-            name = names.setdefault(share.key, share.name)
-            start = Slope(name, share.lag, {}, of_outcome=_relation(share.variable, outcome))
-            slope = slopes.get((share.key, share.lag), start)
-            slopes[share.key, share.lag] = replace(
-                slope,
-                weights={**slope.weights, coefficient: share.weight},
-                coefficient=coefficient if share.own else slope.coefficient,
-                averaged=slope.averaged or share.averaged,
-            )
-    return list(slopes.values())
+            yield coefficient, names.setdefault(share.key, share.name), share
 
 
 def _relation(variable: Expression | None, outcome: Term) -> str | None:
@@ -112,8 +140,10 @@ def _numeric_shares(
             for sign in (1, -1)
         )
         with np.errstate(all="ignore"):
-            weight, averaged = _average((up - down) / (2 * step), sample)
-        yield _Share(key, variable, variable.text, lag, weight, False, averaged)
+            weight, averaged = _average(by_row := (up - down) / (2 * step), sample)
+        yield _Share(
+            key, variable, variable.text, lag, weight, False, averaged, by_row if averaged else None
+        )
 
 
 def _product(pieces: tuple[FactorColumn, ...], evaluator: Evaluator) -> Floats:
@@ -162,7 +192,9 @@ class _Dummies:
         self._main: dict[Expression, list[FactorColumn]] = {}
         for column in columns.values():
             if len(column.pieces) == 1 and column.pieces[0].coding is not None:
-                self._main.setdefault(column.pieces[0].factor, []).append(column.pieces[0])
+                piece, known = column.pieces[0], self._main.setdefault(column.pieces[0].factor, [])
+                if all(one.suffix != piece.suffix for one in known):  # both parts may have it
+                    known.append(piece)
 
     def shares(self, column: Column, evaluator: Evaluator, sample: Sample) -> Iterator[_Share]:
         for piece in column.pieces:
@@ -180,7 +212,11 @@ class _Dummies:
             for one, part in zip(main, np.round(np.linalg.pinv(codings) @ piece.coding, 12)):
                 if part:
                     yield replace(
-                        _dummy_share(one), weight=part * mean, own=False, averaged=averaged
+                        _dummy_share(one),
+                        weight=part * mean,
+                        own=False,
+                        averaged=averaged,
+                        by_row=part * others if averaged else None,
                     )
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from pycountpanel._findings import Failure
+from pycountpanel._linalg import left_inverse
 from pycountpanel._types import Floats
 from pycountpanel.estimators._estimate import Estimate, Tilt
 from pycountpanel.estimators._gel import gel
@@ -28,6 +29,16 @@ class Problem:
     starts: Sequence[Floats]
     # Says why a minimum at this theta is no estimate.
     veto: Callable[[Floats], Failure | None] | None = None
+
+    def solved_at(self, theta: Floats, information: Floats) -> "Problem":
+        """For scores whose root is known. In units of Newton's step, no moment swamps another."""
+        basis = self.space.basis
+        with np.errstate(all="ignore"):
+            root = left_inverse(basis.T @ information @ basis) @ basis.T
+        usable = np.isfinite(root).all()
+        return replace(
+            self, starts=[theta], first_weight_root=root if usable else self.first_weight_root
+        )
 
 
 def solve(problem: Problem, method: str) -> Estimate:

@@ -89,6 +89,9 @@ class Expression:
             keywords=tuple([(name, value.moved(lag)) for name, value in self.keywords]),
         )
 
+    def is_column(self, name: str) -> bool:
+        return self.function == "column" and self.value == name
+
     @property
     def uncoded(self) -> "Expression":
         """g, for a plain C(g)."""

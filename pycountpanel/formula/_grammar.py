@@ -92,7 +92,10 @@ class _Algebra:
         if len(written) != 1 or not written[0].isdigit() or not int(written[0]):
             hint = "for a power write I(x^0.5)"
             if any(word.startswith("f") for word in written):
-                hint = "fixest's a^b goes after a |, and C(a):C(b) gives its dummies"
+                hint = (
+                    "C(a):C(b) gives dummies for pairs. fixest's a^b goes after a |, in "
+                    "WithinPoisson, IVPoisson or DynamicPoisson"
+                )
             raise unreadable(self._text, f"^ needs a whole number; {hint}")
         out = terms
         for _ in range(min(int(written[0]), len(terms)) - 1):

@@ -59,6 +59,7 @@ def tokenise(text: str, columns: Collection[str]) -> list[Token]:
             continue
         if kind == "other":
             fault = "is never closed" if value in "`'\"" else "has no meaning"
+            fault += "; for Stata's a#b write a:b" if value == "#" else ""
             raise unreadable(text, f"the {value!r} at position {match.start() + 1} {fault}")
         if kind == "sign" and value in ")]}" and (not expected or expected.pop() != value):
             raise unreadable(text, f"the {value!r} at position {match.start() + 1} closes nothing")

@@ -66,17 +66,23 @@ FUNCTIONS: dict[str, str] = {
     **{name: _FROM_NUMPY[name] for name in _PLAIN},
     **{f"np.{name}": meaning for name, meaning in _FROM_NUMPY.items()},
     **{"np.where": "ifelse", "np.clip": "clip", "np.round": "round"},
-    **{"standardize": "scale", "cs": "cr", "factor": "C", "as.factor": "C", "l": "lag"},
+    **{
+        "standardize": "scale",
+        "cs": "cr",
+        "factor": "C",
+        "as.factor": "C",
+        "l": "lag",
+        "d": "diff",
+    },
     **CONTRASTS,
 }
 
 # Functions of fixest and R that formulas lack, and what to write for each.
 ELSEWHERE = {
     "i": (
-        "For i(year, treat, ref=2014), write treat:C(year, Treatment(2014)); for "
-        "i(year, ref=2014), write C(year, Treatment(2014))."
+        "For i(year, treat, ref=2014), write treat + treat:C(year, Treatment(2014)), where a unit "
+        "effect may absorb the first term. For i(year, ref=2014), write C(year, Treatment(2014))."
     ),
-    "d": "Write diff(x).",
     "f": "For a lead, write lag(x, -1).",
     "lead": "Write lag(x, -1).",
     "interaction": "Write C(a):C(b), or a^b after a | to absorb it.",

@@ -1,6 +1,9 @@
 """Test a moment that the fit did not use, allowing for the error in the estimate."""
 
 import math
+from dataclasses import replace
+
+import numpy as np
 
 from pycountpanel._types import Floats
 from pycountpanel.inference._covariance import sensitivity
@@ -9,16 +12,19 @@ from pycountpanel.inference._moment_fit import MomentFit
 
 
 def extra_moment_test(
-    name: str, null: str, fit: MomentFit, by_unit: Floats, slope: Floats
+    name: str, null: str, fit: MomentFit, by_unit: Floats, slope: Floats, total: float | None = None
 ) -> HypothesisTest:
-    """`by_unit` is the moment in the system's order, and `slope` the derivative of its total."""
+    """`by_unit` is the moment in the system's order, and `slope` the derivative of its total.
+
+    Where another `total` is given, `by_unit` supplies only the variance.
+    """
     estimate, sums = fit.estimate, fit.system.to_groups(by_unit)
     influence = sensitivity(estimate, fit.problem.space.basis)
     cross = -influence @ estimate.moments.totals(sums)[:, 0]
     variance = sums @ sums + 2 * slope @ cross + slope @ fit.cov @ slope
     if not variance > 0:
         return unavailable(name, null, "its estimated variance is not positive")
-    return normal(name, null, sums.sum() / math.sqrt(variance))
+    return normal(name, null, (sums.sum() if total is None else total) / math.sqrt(variance))
 
 
 def poisson_test(fit: MomentFit) -> HypothesisTest:
@@ -27,4 +33,13 @@ def poisson_test(fit: MomentFit) -> HypothesisTest:
     assert fit.excess_variance is not None
     if fit.estimate.failure or fit.only_errors:
         return unavailable(name, null, fit.only_errors or "the fit did not converge")
-    return extra_moment_test(name, null, fit, *fit.excess_variance(fit.estimate.theta))
+    found = fit.excess_variance(fit.estimate.theta)
+    total = found.total + float((found.lost * fit.cov).sum())
+    test = extra_moment_test(name, null, fit, found.by_unit, found.slope, total)
+    if test.reason:
+        return test
+    # The units' terms are skewed, and Hall's (1992) transformation takes that out of z.
+    sums, z = fit.system.to_groups(found.by_unit), test.stat
+    skew = float(np.sum(sums**3) / np.sum(sums**2) ** 1.5)
+    z += skew * z**2 / 3 + skew**2 * z**3 / 27 + skew / 6
+    return replace(normal(name, null, z), pearson_ratio=found.pearson_ratio)

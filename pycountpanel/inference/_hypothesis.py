@@ -11,7 +11,8 @@ class HypothesisTest:
     """A test of `null`. `df` is None for a standard normal statistic.
 
     When the test cannot be computed, `stat` and `pvalue` are NaN and `reason` says why.
-    `caution` says when its p-value should not be taken at face value.
+    `caution` says when its p-value should not be taken at face value. `pearson_ratio` comes with
+    the conditional ZIP's test of equidispersion: the counts' variance over Poisson's.
     """
 
     name: str
@@ -21,6 +22,7 @@ class HypothesisTest:
     pvalue: float
     reason: str | None = None
     caution: str | None = None
+    pearson_ratio: float | None = None
 
     def __repr__(self) -> str:
         caution = f"\nCaution: {self.caution}" if self.caution else ""
@@ -31,7 +33,8 @@ def outcome_text(test: HypothesisTest) -> str:
     if test.reason:
         return f"not available, because {test.reason}"
     statistic = "z" if test.df is None else f"chi2({test.df})"
-    return f"{statistic} = {test.stat:.4f}, p = {test.pvalue:.4f}"
+    ratio = "" if test.pearson_ratio is None else f"; Pearson ratio {test.pearson_ratio:.2f}"
+    return f"{statistic} = {test.stat:.4f}, p = {test.pvalue:.4f}{ratio}"
 
 
 def unavailable(name: str, null: str, reason: str, df: int | None = None) -> HypothesisTest:

@@ -17,6 +17,7 @@ from pycountpanel.inference._covariance import Influence, covariance, influence
 from pycountpanel.moments._concentration import Concentration, concentration
 from pycountpanel.moments._forward import ForwardSystem
 from pycountpanel.moments._moment_set import Moments
+from pycountpanel.moments._pair_likelihoods import ExcessVariance
 from pycountpanel.moments._unit_system import UnitSystem
 from pycountpanel.sample._clusters import Clusters
 
@@ -43,8 +44,8 @@ class MomentFit:
     serial: Callable[[Any, int], tuple[Floats, Floats]] | None = None
     # Why they would mean nothing.
     no_serial_test: str | None = None
-    # theta -> each unit's variance beyond Poisson's, and its slope, where the model has a test.
-    excess_variance: Callable[[Floats], tuple[Floats, Floats]] | None = None
+    # theta -> the variance beyond Poisson's, where the model has a test of that.
+    excess_variance: Callable[[Floats], ExcessVariance] | None = None
 
     @classmethod
     def of(cls, problem: Problem, found: Estimate, kind: str, *, leverage: bool) -> "MomentFit":

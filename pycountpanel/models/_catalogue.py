@@ -6,6 +6,7 @@ from typing import Any
 from pycountpanel.models._arellano_bond import ArellanoBond
 from pycountpanel.models._count_panel import CountPanel
 from pycountpanel.models._dynamic_poisson import DynamicPoisson
+from pycountpanel.models._fixed_effects_hurdle import FixedEffectsHurdle
 from pycountpanel.models._fixed_effects_zip import FixedEffectsZIP
 from pycountpanel.models._iv_poisson import IVPoisson
 from pycountpanel.models._pooled_zip import PooledZIP
@@ -22,6 +23,7 @@ MODELS: dict[str, Any] = {
         WithinPoisson,
         PresampleMean,
         FixedEffectsZIP,
+        FixedEffectsHurdle,
         PooledZIP,
         ArellanoBond,
     )

@@ -1,5 +1,6 @@
-"""The zero-inflated Poisson model without unit effects."""
+"""The zero-inflated Poisson and negative binomial models without unit effects."""
 
+from copy import copy
 from dataclasses import replace
 from typing import Any
 
@@ -7,36 +8,48 @@ import numpy as np
 from scipy.special import chdtrc, expit, logit
 
 from pycountpanel._allocator import expect_rows
-from pycountpanel._errors import DataError, DataWarning
-from pycountpanel._findings import Failure
+from pycountpanel._errors import BoundaryWarning, DataError, DataWarning, SpecificationError
+from pycountpanel._findings import Failure, Note, Notes
 from pycountpanel._types import Floats, Ints
+from pycountpanel.design._coefficients import Coefficient, CoefficientBlock
 from pycountpanel.design._design import Design
+from pycountpanel.design._linear_index import LinearIndex
+from pycountpanel.design._new_rows import Rows
+from pycountpanel.design._saturation import CERTAIN, in_the_limit, note_limit
 from pycountpanel.design._screening import Variation
 from pycountpanel.estimators._ml import LikelihoodEstimate, maximise
+from pycountpanel.estimators._space import Space
 from pycountpanel.inference._covariance import likelihood_covariance
-from pycountpanel.interfaces.r_engine._request import spec_for_r
+from pycountpanel.interfaces.r_engine._request import ScriptPlan, spec_for_r
 from pycountpanel.models._base._model import EstimatingFunctions
 from pycountpanel.models._base._starts import fit_poisson, poisson_start
 from pycountpanel.models._base._zip_model import ZipModel
 from pycountpanel.moments._likelihoods import ZipLikelihood
+from pycountpanel.moments._negative_binomial import ZinbLikelihood
 from pycountpanel.results._diagnostics import diagnose, few_groups, singular_covariance
 from pycountpanel.results._positions import Values
 from pycountpanel.results._record import Estimates
 from pycountpanel.results._result import Result
 from pycountpanel.sample._clusters import Clusters, read_clusters
 from pycountpanel.specs._fit import FitSpec
-from pycountpanel.specs._models import Keys, ModelSpec, Names
+from pycountpanel.specs._models import Keys, Names, PooledZIPSpec
 from pycountpanel.specs._traits import Traits
 
 _START_ROWS = 4000
+# The search's steps are in units of the dispersion too, which can be large.
+_NEGBIN_REACH = 200.0
 
 
 class PooledZIP(ZipModel):
     """Lambert's (1992) model, as pscl's `zeroinfl` fits it. The formula is `y ~ x | w`.
 
-    x drives the Poisson mean, and w the log odds of an excess zero. Without `|`, both parts take x.
-    With `index`, robust errors are clustered by unit. `weights` names a column of weights, and
-    `subset` a true-or-false column of the rows to fit.
+    x drives the counts' mean, and w the log odds of an excess zero. Without `|`, both parts take x.
+
+    index: where given, robust errors are clustered by unit.
+    distribution: "poisson", or "negbin" for counts with the variance m + dispersion m^2. That
+        coefficient is one over pscl's theta.
+    weights: a column of weights.
+    subset: a true-or-false column of the rows to fit.
     """
 
     _TRAITS = Traits(
@@ -48,6 +61,9 @@ class PooledZIP(ZipModel):
         has_instruments=False,
     )
     _title, _whole_for = "Pooled zero-inflated Poisson", "PooledZIP"
+    _spec: PooledZIPSpec
+    # In a copy that lacks some separated coefficients, the model that has them.
+    _as_given: "PooledZIP | None" = None
 
     def __init__(
         self,
@@ -57,8 +73,12 @@ class PooledZIP(ZipModel):
         index: Keys = None,
         weights: str | None = None,
         subset: str | None = None,
+        distribution: str = "poisson",
     ) -> None:
-        super().__init__(formula, data, ModelSpec.of(locals()))
+        spec, self._is_negbin = PooledZIPSpec.of(locals()), distribution == "negbin"
+        if self._is_negbin:
+            self._title = "Pooled zero-inflated negative binomial"
+        super().__init__(formula, data, spec)
         self._rows = self._sample.usable
         self._whole = self._likelihood_of(np.flatnonzero(self._rows))
 
@@ -92,11 +112,30 @@ class PooledZIP(ZipModel):
             )
         return self._screened(design, Variation.of(design.sample, "row", rows))
 
+    def _blocks(self) -> list[CoefficientBlock]:
+        dispersion = [Coefficient("dispersion", "dispersion", "")] if self._is_negbin else []
+        return [*super()._blocks(), CoefficientBlock.plain(dispersion)]
+
+    def _parameters(self) -> tuple[list[Coefficient], Space]:
+        coefficients, space = super()._parameters()
+        if self._is_negbin:
+            space = replace(space, non_negative=len(coefficients) - 1, reach=_NEGBIN_REACH)
+        return coefficients, space
+
+    def _zero_offset(self) -> Floats:
+        """After separation it is infinite in some rows."""
+        w = self._design.parts[1]
+        z = w.limit.on(Rows.fitted(self._design.evaluator)) if w.limit else 0.0
+        return np.where(z == 0, w.offset, np.copysign(np.inf, z))
+
     def _likelihood_of(self, rows: Ints) -> ZipLikelihood:
         expect_rows(len(rows))
         (x, w), sample = self._design.parts, self._sample
         eta, zeta = x.input(0, sample.usable), w.input(len(x.columns), sample.usable)
-        return ZipLikelihood(self._design.y.values, rows, eta, zeta, sample.weights)
+        if w.limit:
+            zeta = replace(zeta, base=np.minimum(self._zero_offset(), CERTAIN))
+        kind = ZinbLikelihood if self._is_negbin else ZipLikelihood
+        return kind(self._design.y.values, rows, eta, zeta, sample.weights)
 
     def _starts(self) -> list[Floats]:
         """Poisson on the positive counts; in a large sample, refined on a part of it."""
@@ -107,24 +146,64 @@ class PooledZIP(ZipModel):
         if w.intercept:
             offset = design.sample.mean(w.offset + np.zeros(len(y)))
             delta[0] = logit(0.5 * design.sample.mean(y == 0)) - offset
-        start = np.concatenate([poisson_start(design, positive), delta])
+        start = np.concatenate([poisson_start(design, positive), delta, [0.5] * self._is_negbin])
         if len(some) == len(rows):
             return [start]
         rough = maximise(self._likelihood_of(some), replace(self._space, reach=6.0), start, 1e-2)
         return [start] if rough.failure else [rough.theta, start]
 
+    def _maximum(self, options: FitSpec) -> "tuple[PooledZIP, LikelihoodEstimate]":
+        """This model less any separated coefficient, and its estimate."""
+        x, model = self._design.x, self
+        starts = self._starts_for(options)[0]
+        if self._is_negbin and starts[0][-1] < 0:
+            raise SpecificationError("The dispersion cannot start below 0.")
+        while True:
+            for theta in starts:
+                if not (found := maximise(model._whole, model._space, theta)).failure:
+                    return model, found
+            part, indices = model._design.parts[1], model._whole.log_odds()
+            # A Poisson count with no zero part at all is another model's job.
+            if not (smaller := in_the_limit(part, indices, found.theta, wholly=self._is_negbin)):
+                return model, found
+            model = copy(self)
+            model._as_given = self
+            model._design, model._notes = self._design.with_parts(x, smaller), Notes(self._notes)
+            model._coefficients, model._space = model._parameters()
+            model._whole = model._likelihood_of(np.flatnonzero(self._rows))
+            starts = model._starts()
+
     def _fit(self, options: FitSpec) -> Result:
+        if self._as_given is not None:
+            return self._as_given._fit(options)
         options.check_for(likelihood=True)
-        starts, options = self._starts_for(options)
-        clusters, versions = read_clusters(self._table, self._rows, options.cluster), None
+        if options.start is not None:
+            options = self._starts_for(options)[1]
+        clusters = read_clusters(self._table, self._rows, options.cluster)
+        model, found = self._maximum(options)
+        if model is not self:
+            model._note_separation(self._design.parts[1])
+        return model._result(found, options, clusters)
+
+    def _note_separation(self, written: LinearIndex) -> None:
+        w, z = self._design.parts[1], self._zero_offset()
+        never, always = (np.count_nonzero(self._rows & (z == end)) for end in (-np.inf, np.inf))
+        counts = {"no excess zeros": never, "only excess zeros": always}
+        more = " and ".join(
+            f"{count:,} rows have {what}" for what, count in counts.items() if count
+        )
+        more = f"In the limit {more}." if more else ""
+        if never == np.count_nonzero(self._rows):
+            more = "The counts have no excess zeros, so this is a plain negative binomial fit."
+        note_limit(written, w, "zero", more, self._notes)
+
+    def _result(self, found: LikelihoodEstimate, options: FitSpec, clusters: Clusters) -> Result:
+        versions = None
         if options.engine == "r":
             from pycountpanel.interfaces.r_engine._engine import fit_zip_in_r
 
             found, cov, versions = fit_zip_in_r(self._spec_for_r(options), options)
         else:
-            for theta in starts:
-                if not (found := maximise(self._whole, self._space, theta)).failure:
-                    break
             cov = self._covariance(found, None if options.uses_information else clusters)
         plain, outcome = self._poisson_suffices(found, cov), self._design.y.name
         remark = f"{outcome} has no excess zeros: a Poisson model fits as well, so use IVPoisson"
@@ -134,22 +213,49 @@ class PooledZIP(ZipModel):
         estimates = Estimates.of(
             found, self._coefficients, self._space, cov, options, clusters.count
         )
-        notes = diagnose(estimates, None, [few_groups, singular_covariance])
+        notes = diagnose(estimates, None, [few_groups, singular_covariance, _dispersion_at_zero])
         if plain and not found.failure:
             notes.add("no excess zeros", f"{remark}. The zero part cannot be trusted.", DataWarning)
         estimates = replace(estimates, notes=[*self._notes, *notes], loglik=found.loglik)
         return Result._of(self, estimates, found, versions)
 
     def _covariance(self, found: LikelihoodEstimate, clusters: Clusters | None) -> Floats:
-        meat = None
+        meat, basis = None, self._space.basis
         if clusters and not found.failure:
             meat = clusters.outer_product(self._whole.scores(found.theta), self._whole.rows)
-        return likelihood_covariance(found.information, self._space.basis, meat)
+        if self._is_negbin and found.theta[-1] == 0:
+            basis = basis[:, :-1]  # at its bound, the dispersion is held fixed
+        return likelihood_covariance(found.information, basis, meat)
+
+    def _chance_of_zero(self, theta: Floats) -> Floats:
+        with np.errstate(all="ignore"):
+            return self._expected(theta, Rows.fitted(self._design.evaluator), "zero")
+
+    def _mean_variance(
+        self, estimates: Estimates, fit: Any, gradient: Floats, in_zeros: Floats
+    ) -> float:
+        """The chance of an excess zero moves with the zero part's coefficients too."""
+        (x, w), moved = self._design.parts, in_zeros * (1.0 - self._chance_of_zero(fit.theta))
+        more = np.zeros(len(gradient))
+        more[len(x.columns) :][: len(w.columns)] = [
+            self._sample.mean(moved * column.as_written.values) for column in w.columns
+        ]
+        return float(estimates.covariance_of((gradient + more)[None])[0, 0])
 
     def _spec_for_r(self, options: FitSpec) -> dict[str, Any]:
+        if not self._design.parts[1].columns:
+            raise SpecificationError("pscl needs a zero part, and this fit has none.")
         clusters = read_clusters(self._table, self._rows, options.cluster)
         spec = spec_for_r(self._design, self._design.x.regressors, [])
-        return spec | {"clusters": list(clusters.codes)}
+        if self._design.parts[1].limit:
+            spec["zero_offset"] = np.clip(self._zero_offset(), -40.0, 40.0)
+        return spec | {"clusters": list(clusters.codes), "distribution": self._spec.distribution}
+
+    def _replication(self, estimates: Estimates) -> ScriptPlan:
+        """pscl finds its own start."""
+        return super()._replication(
+            replace(estimates, options=replace(estimates.options, start=None))
+        )
 
     def _estimating_functions(self, fit: LikelihoodEstimate) -> EstimatingFunctions:
         # R's fit comes without the information.
@@ -161,7 +267,7 @@ class PooledZIP(ZipModel):
     def _poisson_suffices(self, found: LikelihoodEstimate, cov: Floats) -> bool:
         """Whether a likelihood-ratio test at 5% keeps the model without a zero part."""
         (x, w), rows = self._design.parts, np.flatnonzero(self._rows)
-        if not np.isfinite(found.loglik) or not w.columns:
+        if self._is_negbin or w.limit or not np.isfinite(found.loglik) or not w.columns:
             return False
         zeta = w.input(len(x.columns), self._rows).gather(_some(rows))
         share = expit(zeta.at(found.theta))
@@ -174,6 +280,16 @@ class PooledZIP(ZipModel):
         ratio = 2 * (found.loglik + self._whole.log_factorials - poisson)
         ratio *= len(rows) / self._sample.total(1.0)
         return bool(ratio > -1.0 and chdtrc(len(w.columns), max(ratio, 0.0)) > 0.05)
+
+
+def _dispersion_at_zero(estimates: Estimates, _: Any) -> Note | None:
+    if estimates.coefficients[-1].kind != "dispersion" or estimates.theta[-1] > 0:
+        return None
+    text = (
+        "The dispersion is zero, its lower bound, so it has no standard error. The counts are not "
+        "overdispersed, and the other figures are those of distribution='poisson'."
+    )
+    return Note("boundary", text, BoundaryWarning)
 
 
 def _some(rows: Ints) -> Ints:

@@ -6,7 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from pycountpanel._linalg import inverse_root
+from pycountpanel._errors import DataError
+from pycountpanel._linalg import inverse_root, weighted_gram
 from pycountpanel._types import Floats, Ints
 from pycountpanel.design._projection import Levels, Projection
 from pycountpanel.moments._moment_set import Contributions
@@ -18,7 +19,7 @@ _SETTLED, _LONGEST = 1e-9, 10.0
 
 
 @dataclass(frozen=True)
-class Profile:
+class SolvedRows:
     """The fit at one theta. Its arrays cover the rows of the problem's levels."""
 
     theta: Floats
@@ -43,20 +44,23 @@ class AbsorbedPoisson:
         """Times the weights."""
         return np.exp(index) * self.weights
 
-    def solve(self, theta: Floats, near: Profile | None = None, *, slopes: bool) -> Profile:
+    def solve(self, theta: Floats, near: SolvedRows | None = None, *, slopes: bool) -> SolvedRows:
         """Newton's method for the effects; with `slopes`, for theta too."""
         with np.errstate(all="ignore"):
             near = near or self._rough()
             index = near.index + (theta - near.theta) @ near.x
-            return self._newton(theta.copy(), index, near.x.copy(), slopes)
+            try:
+                return self._newton(theta.copy(), index, near.x.copy(), slopes)
+            except DataError:  # screening has shown the levels to be linked, so theta is extreme
+                return replace(near, theta=theta, settled=False)
 
-    def _rough(self) -> Profile:
+    def _rough(self) -> SolvedRows:
         rows, first = self.levels.rows, self.levels.codes[0]
         x = np.array([values[rows] for values in self.columns])
         index, sizes = np.zeros(len(rows)) + self.offset, np.bincount(first)
         for values in (*x, index):  # their levels cancel, and removing them keeps exp() in range
             values -= (np.bincount(first, values) / sizes)[first]
-        return Profile(np.zeros(len(x)), index, x)
+        return SolvedRows(np.zeros(len(x)), index, x)
 
     def _match_totals(self, index: Floats) -> None:
         """Maximise over each set in turn, which cannot overshoot as Newton's step can."""
@@ -67,13 +71,13 @@ class AbsorbedPoisson:
     def _totals(self) -> list[Floats]:
         return self.levels.sums(self.counts)
 
-    def _newton(self, theta: Floats, index: Floats, x: Floats, slopes: bool) -> Profile:
+    def _newton(self, theta: Floats, index: Floats, x: Floats, slopes: bool) -> SolvedRows:
         size, steps, settled = np.inf, 0, False
         while steps < _MOST_STEPS and not settled:
             if size > 1.0:
                 self._match_totals(index)
             if not np.isfinite(means := self.means(index)).all():
-                return Profile(theta, index * np.nan, x, steps)
+                return SolvedRows(theta, index * np.nan, x, steps)
             projection, gaps = Projection(self.levels, means), self.counts - means
             share = min(max(size, 1e-4), 0.03)
             step = self.levels.spread(projection.coefficients(gaps, 1e-13, share))
@@ -82,7 +86,7 @@ class AbsorbedPoisson:
                 # Any multiple of the dummies may be taken from x, so a rough projection serves.
                 for values in x if size > 0.01 else ():
                     projection.remove(values, 1e-4)
-                root = inverse_root(_information(x, means))
+                root = inverse_root(weighted_gram(x, means))
                 move = root @ (x @ (gaps - means * step)) @ root
                 step += move @ x
             before, size, steps = size, float(max(step.max(), -step.min())), steps + 1
@@ -93,11 +97,7 @@ class AbsorbedPoisson:
         projection = Projection(self.levels, self.means(index))
         for values in x:
             projection.remove(values)
-        return Profile(theta, index, x, steps, settled)
-
-
-def _information(x: Floats, means: Floats) -> Floats:
-    return np.array([x @ (values * means) for values in x])
+        return SolvedRows(theta, index, x, steps, settled)
 
 
 def _step_length(step: Floats, gaps: Floats, means: Floats) -> float:
@@ -114,7 +114,7 @@ class AbsorbedSystem(UnitSystem):
     # Each of the problem's rows' unit, in the system's order. A row without a residual has any.
     unit: Ints
     # The estimate, once it is known. Other values of theta start from it.
-    solved: Profile | None = None
+    solved: SolvedRows | None = None
 
     @property
     def pass_cost(self) -> float:
@@ -141,18 +141,16 @@ class AbsorbedMoments(UnitMoments):
     system: AbsorbedSystem
 
     def __init__(
-        self, system: AbsorbedSystem, profile: Profile, directions: Floats | None = None
+        self, system: AbsorbedSystem, rows: SolvedRows, directions: Floats | None = None
     ) -> None:
         super().__init__(system)
-        self.profile = (
-            profile if profile.settled else replace(profile, index=profile.index * np.nan)
-        )
+        self.rows = rows if rows.settled else replace(rows, index=rows.index * np.nan)
         self._directions = directions
 
     def _residuals(self) -> Iterator[Floats]:
         """Each row's, and then its derivatives."""
-        problem, x = self.system.problem, self.profile.x
-        means = problem.means(self.profile.index)
+        problem, x = self.system.problem, self.rows.x
+        means = problem.means(self.rows.index)
         if self._directions is None:
             yield problem.counts - means
         for values in x if self._directions is None else self._directions @ x:
@@ -161,31 +159,40 @@ class AbsorbedMoments(UnitMoments):
     @property
     def scores(self) -> Floats:
         """Coefficients by rows."""
-        return self.profile.x * next(self._residuals())
+        return self.rows.x * next(self._residuals())
 
     def _by_unit(self, rows: Iterable[Floats]) -> Floats:
         return np.array([np.bincount(self.system.unit, row, self.system.n_units) for row in rows])
 
+    def _sums(self, weights: Floats | float) -> Floats:
+        problem, x = self.system.problem, self.rows.x
+        means = problem.means(self.rows.index)
+        slopes = -weighted_gram(x, means * weights)
+        if self._directions is not None:
+            return slopes @ self._directions.T
+        return np.column_stack([x @ ((problem.counts - means) * weights), slopes])
+
     @cached_property
     def _totals(self) -> Floats:
-        return np.column_stack([self.profile.x @ layer for layer in self._residuals()])
+        return self._sums(1.0)
 
     def totals(self, weights: Floats | None = None) -> Floats:
         if weights is None:
             return self._totals
         system = self.system
-        own = (weights if system.clusters is None else weights[system.clusters])[system.unit]
-        return np.column_stack([self.profile.x @ (layer * own) for layer in self._residuals()])
+        return self._sums(
+            (weights if system.clusters is None else weights[system.clusters])[system.unit]
+        )
 
     def project(self, direction: Floats) -> Floats:
-        z = direction @ self.profile.x
+        z = direction @ self.rows.x
         return self.system.to_groups(self._by_unit(z * layer for layer in self._residuals()))
 
     def by_unit(self) -> Iterator[Contributions]:
         residuals = next(self._residuals())
-        g = self._by_unit(values * residuals for values in self.profile.x)
+        g = self._by_unit(values * residuals for values in self.rows.x)
         yield Contributions(slice(0, self.system.n_units), slice(None), g)
 
     def along(self, directions: Floats) -> UnitMoments:
         system = replace(self.system, n_parameters=len(directions) - 1)
-        return AbsorbedMoments(system, self.profile, directions)
+        return AbsorbedMoments(system, self.rows, directions)

@@ -45,6 +45,17 @@ class Split(NamedTuple):
         spread = n * p * self.q * (1.0 - n * self.p_power)
         return mean, (spread - mean * self.inside_slope) / self.inside
 
+    def third_moment(self) -> Floats:
+        """The central one, which is the variance's slope in `step`."""
+        n, p, q = self.n, self.p, self.q
+        # The moments about n p, of the whole binomial less its two ends.
+        low, high = q * self.q_power, p * self.p_power
+        first, second, third = (
+            (whole - low * (-n * p) ** j - high * (n * q) ** j) / self.inside
+            for j, whole in enumerate((0.0, n * p * q, n * p * q * (q - p)), 1)
+        )
+        return third - 3.0 * first * second + 2.0 * first**3
+
 
 def count_score(y: Floats, y1: Floats, step: Floats) -> Value:
     """The score of y, given n and that both counts are positive."""

@@ -1,5 +1,8 @@
 """The Poisson and zero-inflated Poisson likelihoods, with analytic derivatives."""
 
+from collections.abc import Iterator
+from typing import NamedTuple
+
 import numpy as np
 from scipy.special import gammaln
 
@@ -23,6 +26,14 @@ class PoissonLikelihood:
         return float((y * eta - mu).sum()), x @ (y - mu), (x * mu) @ x.T
 
 
+class RowTerms(NamedTuple):
+    """Each row's log-likelihood, its slope in each index, and minus its second derivatives."""
+
+    value: Floats
+    slopes: list[Floats]
+    bends: dict[tuple[int, int], Floats]
+
+
 class ZipLikelihood:
     """P(0) = pi + (1 - pi) exp(-mu) and P(y) = (1 - pi) Poisson(y; mu), with logit(pi) = zeta."""
 
@@ -39,57 +50,65 @@ class ZipLikelihood:
         logs = gammaln(y[several] + 1.0)
         self.log_factorials = float(logs.sum() if weights is None else logs @ weights[several])
 
-    @staticmethod
-    def _terms(y: Floats, eta: Floats, zeta: Floats) -> tuple[Floats, ...]:
-        """Each row's log-likelihood, its two slopes, and minus its three second derivatives."""
+    def _row_terms(self, y: Floats, eta: Floats, zeta: Floats, theta: Floats) -> RowTerms:
         mu = np.exp(eta)
-        penalty, pi = _softplus(zeta)
+        penalty, pi = softplus(zeta)
         if y[0] > 0:
-            value = y * eta - mu - penalty
-            return value, y - mu, -pi, mu, pi * (1.0 - pi), np.zeros(len(y))
+            bends = {(0, 0): mu, (1, 1): pi * (1.0 - pi)}
+            return RowTerms(y * eta - mu - penalty, [y - mu, -pi], bends)
         # `excess` is the chance that this zero is an excess zero.
-        mixed, excess = _softplus(zeta + mu)
+        mixed, excess = softplus(zeta + mu)
         rest = np.exp(-mixed)
         value = np.maximum(zeta, -mu) + (mixed - np.maximum(zeta + mu, 0.0)) - penalty
         slope, doubt = rest * mu, excess * rest
-        bends = (slope - doubt * mu * mu, pi * (1.0 - pi) - doubt, -doubt * mu)
-        return value, -slope, excess - pi, *bends
+        bends = {
+            (0, 0): slope - doubt * mu * mu,
+            (1, 1): pi * (1.0 - pi) - doubt,
+            (0, 1): -doubt * mu,
+        }
+        return RowTerms(value, [-slope, excess - pi], bends)
 
-    def _chunk_terms(self, theta: Floats, number: int) -> tuple[float, tuple[Floats, ...]]:
-        y, eta, zeta = self._chunks[number]
-        indices = (np.broadcast_to(part.at(theta), y.shape) for part in (eta, zeta))
-        terms = self._terms(y, *indices)
-        if self._weights is not None:
-            terms = tuple(term * self._weights[number] for term in terms)
-        return float(terms[0].sum()), terms[1:]
+    def _designs(self, eta: Gathered, zeta: Gathered) -> list[Gathered]:
+        return [eta, zeta]
+
+    def _by_chunk(self, theta: Floats) -> Iterator[tuple[list[Gathered], RowTerms]]:
+        for number, (y, eta, zeta) in enumerate(self._chunks):
+            count, zero = (np.broadcast_to(part.at(theta), y.shape) for part in (eta, zeta))
+            value, slopes, bends = terms = self._row_terms(y, count, zero, theta)
+            if self._weights is not None:
+                own = self._weights[number]
+                bends = {pair: bend * own for pair, bend in bends.items()}
+                terms = RowTerms(value * own, [slope * own for slope in slopes], bends)
+            yield self._designs(eta, zeta), terms
 
     def derivatives(self, theta: Floats) -> tuple[float, Floats, Floats]:
         loglik, score = -self.log_factorials, np.zeros(len(theta))
         information = np.zeros((len(theta), len(theta)))
-        for number, (y, eta, zeta) in enumerate(self._chunks):
-            value, (of_eta, of_zeta, eta_eta, zeta_zeta, both) = self._chunk_terms(theta, number)
-            x, w, count, zero = eta.design, zeta.design, eta.parameters, zeta.parameters
-            loglik += value
-            score[count] += x @ of_eta
-            score[zero] += w @ of_zeta
-            information[count, count] += (x * eta_eta) @ x.T
-            information[zero, zero] += (w * zeta_zeta) @ w.T
-            if y[0] == 0:
-                cross = (x * both) @ w.T
-                information[count, zero] += cross
-                information[zero, count] += cross.T
+        for parts, (value, slopes, bends) in self._by_chunk(theta):
+            loglik += float(value.sum())
+            for part, slope in zip(parts, slopes):
+                score[part.parameters] += part.design @ slope
+            for (j, k), bend in bends.items():
+                block = (parts[j].design * bend) @ parts[k].design.T
+                information[parts[j].parameters, parts[k].parameters] += block
+                if j != k:
+                    information[parts[k].parameters, parts[j].parameters] += block.T
         return loglik, score, information
 
     def scores(self, theta: Floats) -> Floats:
         """Parameters by observations, in the order of `rows`."""
-        parts = []
-        for number, (_, eta, zeta) in enumerate(self._chunks):
-            of_eta, of_zeta = self._chunk_terms(theta, number)[1][:2]
-            parts.append(np.concatenate([eta.design * of_eta, zeta.design * of_zeta]))
-        return np.concatenate(parts, axis=1)
+        return np.hstack(
+            [
+                np.vstack([part.design * slope for part, slope in zip(parts, terms.slopes)])
+                for parts, terms in self._by_chunk(theta)
+            ]
+        )
+
+    def log_odds(self) -> Iterator[Gathered]:
+        return (zeta for _, _, zeta in self._chunks)
 
 
-def _softplus(value: Floats) -> tuple[Floats, Floats]:
+def softplus(value: Floats) -> tuple[Floats, Floats]:
     """log(1 + exp(value)) and its derivative, the logistic function, without overflow."""
-    softplus = np.maximum(value, 0.0) + np.log1p(np.exp(-np.abs(value)))
-    return softplus, np.exp(value - softplus)
+    own = np.maximum(value, 0.0) + np.log1p(np.exp(-np.abs(value)))
+    return own, np.exp(value - own)

@@ -3,12 +3,27 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from pycountpanel._types import Floats, Ints
+from pycountpanel.design._linear_input import Gathered
 from pycountpanel.moments._conditional_zip import Split, count_loglik, switches
 from pycountpanel.moments._pairs import PairBlock, Pairs
+
+# Five standard deviations. The cap keeps gross overdispersion out of the test's own variance.
+_LARGEST_UNDER_THE_NULL = 24.0
+
+
+class ExcessVariance(NamedTuple):
+    total: float
+    # Each unit's part of it, capped; and the slope that it has under the null.
+    by_unit: Floats
+    slope: Floats
+    # Times the estimates' covariance, its trace is what fitting them takes from the total.
+    lost: Floats
+    pearson_ratio: float
 
 
 @dataclass(frozen=True)
@@ -28,18 +43,27 @@ class CountLikelihood:
             information += (x * weigh(block, variance)) @ x.T
         return value, score, information
 
-    def excess_variance(self, units: Ints, theta: Floats) -> tuple[Floats, Floats]:
-        """Each unit's sum of ((y - mean)^2 - variance) / n, and the slope of their total."""
-        n_units = int(self.pairs.unit[-1]) + 1
-        sums, slope = np.zeros(n_units), np.zeros(len(theta))
+    def log_odds(self) -> Iterator[Gathered]:
+        return self.pairs.log_odds(0)
+
+    def excess_variance(self, units: Ints, theta: Floats) -> ExcessVariance:
+        """From each pair's ((y - mean)^2 - variance) / (variance + 1/4)."""
+        n_units, weigh = int(self.pairs.unit[-1]) + 1, self.pairs.weigh
+        sums, slope, lost = np.zeros(n_units), np.zeros(len(theta)), np.zeros((len(theta),) * 2)
+        total, pearson, count = 0.0, 0.0, 0.0
         for block in self.pairs:
             split, step = Split.of(block.y + block.y1, block.step(0, theta)), block.steps[0]
             mean, variance = split.mean_and_variance()
-            excess = self.pairs.weigh(block, (np.square(block.y - mean) - variance) / split.n)
-            sums += np.bincount(self.pairs.unit[block.later], excess, n_units)
-            # Under the null, a moment's expected slope is minus its covariance with the score.
-            slope[step.parameters] -= step.design @ (excess * (block.y - mean))
-        return sums[units], slope
+            squares, size, own = np.square(block.y - mean), variance + 0.25, step.parameters
+            excess = (squares - variance) / size
+            total += weigh(block, excess).sum()
+            capped = weigh(block, np.minimum(excess, _LARGEST_UNDER_THE_NULL))
+            sums += np.bincount(self.pairs.unit[block.later], capped, n_units)
+            slope[own] -= step.design @ weigh(block, split.third_moment() / size)
+            lost[own, own] += (step.design * weigh(block, variance**2 / size)) @ step.design.T
+            pearson += weigh(block, squares / np.maximum(variance, 1e-300)).sum()
+            count += weigh(block, np.ones(len(size))).sum()
+        return ExcessVariance(total, sums[units], slope, lost, pearson / max(count, 1e-300))
 
 
 @dataclass(frozen=True)
@@ -60,6 +84,9 @@ class ZeroLikelihood:
 
     def _blocks(self) -> Iterable[tuple[PairBlock, Floats, Floats]]:
         return self._weighted() if self.pairs.adjacent is None else self._kept
+
+    def log_odds(self) -> Iterator[Gathered]:
+        return self.pairs.log_odds(1)
 
     def has_excess_zeros(self) -> bool:
         """`on` and `off` have mean zero when no unit ever changes its regime."""

@@ -1,7 +1,7 @@
 """Pairs of a unit's rows, a block at a time, so that all pairs never lie in memory together."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -60,13 +60,26 @@ class Pairs:
     adjacent: Mask | None = None
     # By row, and constant within a unit.
     weights: Floats | None = None
+    # Where given, only rows with the same value form a pair. Separation has settled the others.
+    strata: Floats | None = None
 
     def weigh(self, block: PairBlock, values: Floats) -> Floats:
         return values if self.weights is None else values * self.weights[block.later]
 
+    @property
+    def later_rows(self) -> Mask:
+        """Of the adjacent pairs."""
+        assert self.adjacent is not None
+        rows = among(self.adjacent, self.y, self.informative)
+        return rows if self.strata is None else rows & (self.strata == np.roll(self.strata, 1))
+
+    def log_odds(self, number: int) -> Iterator[Gathered]:
+        """One index's changes, for its own coefficients alone."""
+        return (replace(block.steps[number], parameters=slice(None)) for block in self)
+
     def _places(self) -> Iterator[tuple[Ints, Ints]]:
         if self.adjacent is not None:
-            later = np.flatnonzero(among(self.adjacent, self.y, self.informative))
+            later = np.flatnonzero(self.later_rows)
             yield later, later - 1
             return
         rows = np.flatnonzero(self.usable)
@@ -74,6 +87,8 @@ class Pairs:
         for distance in range(1, len(unit)):
             if not (same := unit[distance:] == unit[:-distance]).any():
                 return
+            if self.strata is not None:
+                same &= self.strata[rows[distance:]] == self.strata[rows[:-distance]]
             at = np.flatnonzero(same & self.informative(y[distance:], y[:-distance]))
             yield rows[at + distance], rows[at]
 
@@ -117,7 +132,10 @@ class _Summed:
         rows = cells.rows[self._order]
         indices = tuple(index.on_rows(rows) for index in pairs.indices)
         own = np.ones(len(rows), dtype=bool)
-        self._pairs = Pairs(own, pairs.unit[rows], pairs.y[rows], indices, pairs.informative)
+        strata = None if pairs.strata is None else pairs.strata[rows]
+        self._pairs = Pairs(
+            own, pairs.unit[rows], pairs.y[rows], indices, pairs.informative, strata=strata
+        )
 
     def __call__(self, theta: Floats) -> Floats:
         out = np.zeros((1 + self._size, len(self._order)))

@@ -73,7 +73,7 @@ def dependent_moments(_: Estimates, fit: MomentFit) -> Note | None:
 
 
 def singular_covariance(estimates: Estimates, _: Any) -> Note | None:
-    if (estimates.cov.diagonal() > 0).all():
+    if ((estimates.cov.diagonal() > 0) | estimates.at_bound).all():
         return None
     text = "The covariance is singular: some standard errors are missing."
     return Note("singular covariance", text, DataWarning)

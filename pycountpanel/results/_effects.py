@@ -20,7 +20,7 @@ from pycountpanel._types import Floats
 from pycountpanel.design._coefficients import Coefficient
 from pycountpanel.design._slopes import Slope
 from pycountpanel.formula._restrictions import read_restrictions
-from pycountpanel.results._record import Estimates
+from pycountpanel.results._record import Estimates, Record
 
 _AVERAGE = "average over the sample"
 
@@ -143,6 +143,32 @@ def elasticities(estimates: Estimates, slopes: Sequence[Slope], level: float) ->
             rows.append((np.nan if undefined else value, gradient, any(s.averaged for s in parts)))
     index = pd.MultiIndex.from_tuples(keys, names=["variable", "horizon"])
     return _table(rows, index, estimates, level)
+
+
+def mean_elasticities(record: Record, level: float) -> pd.DataFrame:
+    if (effects := record.mean_effects) is None and record.traits.has_unit_effect:
+        raise SpecificationError(
+            "A zero-inflated model with fixed effects does not identify the effect on the overall "
+            "mean, because it cannot tell how many zeros are excess ones. FixedEffectsHurdle and "
+            "WithinPoisson do."
+        )
+    if effects is None:
+        raise SpecificationError(
+            "This result was saved without its effects on the mean. Open it with "
+            "cp.load(path, data=...)."
+        )
+    if not effects:
+        raise SpecificationError("The model has no regressor, so it has no elasticities.")
+    if unknown := dict.fromkeys(one.variable for one in effects if np.isnan(one.estimate)):
+        warn(
+            f"The effect of {listing(unknown)} on the mean is not identified, and is NaN: one part "
+            "lacks a coefficient that it needs, or a lag of the outcome rules out a long run.",
+            DataWarning,
+        )
+    keys = [(one.variable, one.horizon) for one in effects]
+    index = pd.MultiIndex.from_tuples(keys, names=["variable", "horizon"])
+    values, errors = np.array([(one.estimate, one.std_error) for one in effects]).T
+    return coefficient_table(values, errors, index, level).assign(note=_AVERAGE)
 
 
 def rate_ratios(estimates: Estimates, slopes: Sequence[Slope], level: float) -> pd.DataFrame:

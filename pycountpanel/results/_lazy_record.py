@@ -20,7 +20,7 @@ from pycountpanel.inference._overidentification import not_applicable, overident
 from pycountpanel.inference._rank import no_rank_test, rank_test
 from pycountpanel.inference._serial import no_serial_test, serial_correlation_test
 from pycountpanel.results._advice import review
-from pycountpanel.results._record import Description, Estimates, Record, Review
+from pycountpanel.results._record import Description, Estimates, MeanEffect, Record, Review
 from pycountpanel.storage._documents import versions
 
 if TYPE_CHECKING:
@@ -38,6 +38,7 @@ class LazyRecord(Record):
         more_versions: Mapping[str, str] | None,
     ) -> None:
         self._model: Any = model
+        self._found = fit
         self._theta, self._fit = fit.theta, fit if isinstance(fit, MomentFit) else None
         self.traits, self.estimates, self.tests = model._traits, estimates, {}
         self._more_versions = more_versions or {}
@@ -64,6 +65,11 @@ class LazyRecord(Record):
     @cached_property
     def slopes(self) -> list[Slope]:
         return self._model._slopes()
+
+    @cached_property
+    def mean_effects(self) -> list[MeanEffect] | None:
+        with np.errstate(all="ignore"):
+            return self._model._mean_effects(self.estimates, self._found)
 
     @cached_property
     def tilt(self) -> tuple[pd.Series, pd.Series] | None:

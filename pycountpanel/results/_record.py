@@ -11,7 +11,7 @@ import pandas as pd
 from pycountpanel._errors import DataWarning, listing
 from pycountpanel._findings import Failure, Note
 from pycountpanel._linalg import is_indefinite
-from pycountpanel._types import Floats
+from pycountpanel._types import Floats, Mask
 from pycountpanel.design._coefficients import Coefficient
 from pycountpanel.design._slopes import Slope
 from pycountpanel.estimators._estimate import Estimate
@@ -21,6 +21,10 @@ from pycountpanel.inference._covariance import nearest_definite
 from pycountpanel.inference._hypothesis import HypothesisTest
 from pycountpanel.specs._fit import FitSpec
 from pycountpanel.specs._traits import Traits
+
+
+def _small_sample_factor(options: FitSpec, n_groups: int) -> float:
+    return n_groups / max(n_groups - 1, 1) if options.small_sample else 1.0
 
 
 @dataclass(frozen=True)
@@ -64,8 +68,7 @@ class Estimates:
                 )
             notes = [Note("indefinite covariance", text, DataWarning if negative else None)]
             cov = nearest_definite(cov)
-        if options.small_sample:
-            cov = cov * n_groups / max(n_groups - 1, 1)
+        cov = cov * _small_sample_factor(options, n_groups)
         search = found.iterations, found.gradient_norm, found.failure
         theta, restated = (
             space.to_public(found.theta),
@@ -93,9 +96,19 @@ class Estimates:
         return np.where(lost | lost[:, None], np.nan, found)
 
     @property
+    def small_sample_factor(self) -> float:
+        return _small_sample_factor(self.options, self.n_groups)
+
+    @property
+    def at_bound(self) -> Mask:
+        """A dispersion that was held at zero, and so has no variance."""
+        kinds = np.array([c.kind == "dispersion" for c in self.coefficients], dtype=bool)
+        return kinds & (self.theta == 0) & (self.cov.diagonal() == 0)
+
+    @property
     def errors(self) -> Floats:
         variances = self.cov.diagonal()
-        return np.sqrt(np.where(variances >= 0, variances, np.nan))
+        return np.sqrt(np.where((variances >= 0) & ~self.at_bound, variances, np.nan))
 
     @property
     def names(self) -> list[str]:
@@ -125,6 +138,16 @@ class Description:
     facts: dict[str, str]
 
 
+@dataclass(frozen=True)
+class MeanEffect:
+    """A variable's average effect on the log of a two-part model's overall mean."""
+
+    variable: str
+    horizon: str
+    estimate: float
+    std_error: float
+
+
 class Review(NamedTuple):
     """The notes that wait until a summary is asked for."""
 
@@ -146,6 +169,8 @@ class Record:
     # The log-likelihood, and its number of parameters.
     likelihood: tuple[float, int] | None
     slopes: list[Slope]
+    # None where the model has no zero part, does not identify them, or was saved without them.
+    mean_effects: list[MeanEffect] | None
     # The multipliers and the implied probabilities.
     tilt: tuple[pd.Series, pd.Series] | None
     first_step: "Record | None"

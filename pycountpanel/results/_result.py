@@ -24,7 +24,7 @@ from pycountpanel._types import Floats
 from pycountpanel.design._predictions import observations
 from pycountpanel.estimators._ml import LikelihoodEstimate
 from pycountpanel.inference._bootstrap import Bootstrap, bootstrap
-from pycountpanel.inference._hypothesis import HypothesisTest, unavailable
+from pycountpanel.inference._hypothesis import HypothesisTest, normal, unavailable
 from pycountpanel.inference._moment_fit import MomentFit
 from pycountpanel.inference._overidentification import difference_test, selection_criteria
 from pycountpanel.inference._serial import no_serial_test
@@ -297,7 +297,7 @@ class Result(MaketablesMembers, RobustMembers):
             return model._fit(replace(options_in_effect(self._record), engine=engine))
 
     def equidispersion_test(self) -> HypothesisTest:
-        """Is the conditional variance the mean? Needs a `*cn`, `*cp` or conditional set."""
+        """Is the conditional variance the mean? Needs a Poisson set, or a dispersion."""
         name, null = "Equidispersion", "the counts' conditional variance equals their mean"
         how, last = self._record.traits.equidispersion, self._estimates.coefficients[-1]
         if how == "split":
@@ -305,6 +305,11 @@ class Result(MaketablesMembers, RobustMembers):
         if last.kind == "dispersion":
             if not self.converged:
                 return unavailable(name, null, "the fit did not converge")
+            if self._record.traits.by_likelihood:
+                # The dispersion cannot be negative, so the test is one-sided.
+                z = np.nan_to_num(self._estimates.theta[-1] / self._estimates.errors[-1])
+                test = normal(name, null, z)
+                return replace(test, pvalue=test.pvalue / 2)
             test = self.k_test({last.name: 0.0})
             return replace(test, name=name, null=null)
         if how == "moments":
@@ -341,7 +346,8 @@ class Result(MaketablesMembers, RobustMembers):
         Lags that `data` lacks come from the fitted table. See `unit_effects`.
 
         kind: "response"; "link" for the linear index with the unit's effect; and in ZIP models
-            "count" for the Poisson mean, or "zero" for the chance of an excess zero.
+            "count" for the count regime's mean, or "zero" for the chance of an excess zero. In the
+            hurdle model those two are the mean of a positive count, and the chance of any zero.
         """
         check_choice("kind", kind, ("response", "link", "count", "zero"))
         model, theta = self._with_data()
@@ -378,7 +384,7 @@ class Result(MaketablesMembers, RobustMembers):
 
     @property
     def resid_pearson(self) -> pd.Series:
-        """`resid` over the standard deviation of a Poisson, or zero-inflated Poisson, count."""
+        """`resid` over the standard deviation of a zero-inflated count, or else a Poisson one."""
         model, theta = self._with_data()
         variance = model._predict(theta, None, "variance").to_numpy()
         with silenced(), np.errstate(all="ignore"):
@@ -391,11 +397,17 @@ class Result(MaketablesMembers, RobustMembers):
         """The main residual of the moments, such as Chamberlain's s_t."""
         return self._moment_model._main_residuals(self._moment_fit)
 
-    def elasticities(self, level: float = 0.95) -> pd.DataFrame:
+    def elasticities(self, level: float = 0.95, *, of: str = "count") -> pd.DataFrame:
         """Short- and long-run effects on log E[y]: elasticities where the regressor is a log.
 
         A variable in a polynomial or an interaction gets its average effect over the sample.
+
+        of: in a two-part model, "count" for the count part alone, or "mean" for the average effect
+            on the overall mean. In any other model the two are the same.
         """
+        check_choice("of", of, ("count", "mean"))
+        if of == "mean" and self._record.traits.has_zero_part:
+            return effects.mean_elasticities(self._record, level)
         return effects.elasticities(self._estimates, self._record.slopes, level)
 
     def irr(self, level: float = 0.95) -> pd.DataFrame:

@@ -15,7 +15,7 @@ from pycountpanel.design._coefficients import Coefficient
 from pycountpanel.design._slopes import Slope
 from pycountpanel.inference._hypothesis import HypothesisTest, unavailable
 from pycountpanel.results._advice import review_of_version_one
-from pycountpanel.results._record import Description, Estimates, Record, Review
+from pycountpanel.results._record import Description, Estimates, MeanEffect, Record, Review
 from pycountpanel.results._shape import SAVED_TESTS, check_shape
 from pycountpanel.results._version_one import recovered_slopes
 from pycountpanel.specs._fit import FitSpec
@@ -122,6 +122,12 @@ def _record(document: dict[str, Any], source: object, traits_of: TraitsOf) -> Re
             Slope(**entry | {"weights": {k: number(v) for k, v in entry["weights"].items()}})
             for entry in document.get("slopes", ())
         ],
+        mean_effects=None
+        if (effects := document.get("mean_effects")) is None
+        else [
+            MeanEffect(**one | {k: number(one[k]) for k in ("estimate", "std_error")})
+            for one in effects
+        ],
         tilt=tilt or None,
         first_step=read_record(document["first_step"], source, traits_of)
         if document["first_step"]
@@ -148,6 +154,13 @@ def _check_consistency(record: Record, document: dict[str, Any]) -> None:
         "nobs": min(about.nobs, found.n_groups) > 0,
         "slopes": all(set(slope.weights) <= set(found.names) for slope in record.slopes),
         "caution": all(isinstance(t.caution, str | None) for t in record.tests.values()),
+        "pearson_ratio": all(
+            isinstance(t.pearson_ratio, float | int | None) for t in record.tests.values()
+        ),
+        "mean_effects": all(
+            isinstance(one.variable, str) and one.horizon in ("short run", "long run")
+            for one in record.mean_effects or ()
+        ),
         "tests": set(_tests_of(record)) <= set(record.tests),
     }
     for field, sound in holds.items():
@@ -193,6 +206,7 @@ def to_document(record: Record, deferred: Collection[str] = ()) -> dict[str, Any
         "note_kinds": [note.kind for note in estimates.notes],
         "coefficients": [dict(zip(_COEFFICIENT, astuple(c))) for c in estimates.coefficients],
         "slopes": [asdict(slope) for slope in record.slopes],
+        "mean_effects": record.mean_effects and [asdict(one) for one in record.mean_effects],
         "effective_units": estimates.effective_units,
         "advice": {
             "notes": [[note.kind, note.text] for note in review.notes],

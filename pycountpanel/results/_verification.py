@@ -82,6 +82,13 @@ def _the_rest(fit: Record, saved: Record) -> Iterator[_Number]:
             yield "statistic", key, test.stat, slack * (1 + abs(test.stat))
             yield "p-value", key, test.pvalue, slack
             yield "degrees of freedom", key, float(test.df or 0), 0.0
+            if stored.pearson_ratio is not None:
+                ratio = test.pearson_ratio or 0.0
+                yield "statistic", "Pearson ratio", ratio, ratio
+    for effect in fit.mean_effects or () if saved.mean_effects is not None else ():
+        name, error = f"{effect.variable}, {effect.horizon}", np.nan_to_num(effect.std_error)
+        yield "effect on the mean", name, effect.estimate, error + _TOLERANCE * abs(effect.estimate)
+        yield "error of the effect on the mean", name, effect.std_error, error
     if saved.likelihood and fit.likelihood:
         yield "statistic", "loglik", fit.likelihood[0], 1 + 1e-6 * abs(fit.likelihood[0])
         yield "count", "n_parameters", fit.likelihood[1], 0.0

@@ -68,6 +68,11 @@ def read_clusters(table: Table, rows: Mask, names: Names) -> Clusters:
 
 
 def _one_way(table: Table, rows: Mask, name: str) -> tuple[Ints, pd.Index]:
+    if name not in table.names and set(name) & set("+^#:~"):
+        raise DataError(
+            f"The table has no column {name!r}. For two ways of clustering give a list of two "
+            "names. To cluster by pairs of values, make a column of them first."
+        )
     codes, labels = pd.factorize(table.raw(name).where(rows), sort=True)
     table.refuse(rows & (codes < 0), name, "is missing", "Each row needs a cluster.")
     if len(labels) < 2:

@@ -178,6 +178,16 @@ class FixedEffectsZIPSpec(SequentialSpec):
             )
 
 
+@dataclass(frozen=True)
+class FixedEffectsHurdleSpec(ModelSpec):
+    time_effects: Timed
+
+
+@dataclass(frozen=True)
+class PooledZIPSpec(ModelSpec):
+    distribution: Annotated[str, choice("poisson or negbin, for pooled-zip", ("poisson", "negbin"))]
+
+
 # The public class's name -> its name on the command line, and its options.
 MODEL_SPECS: dict[str, tuple[str, type[ModelSpec]]] = {
     "DynamicPoisson": ("dynamic-poisson", DynamicPoissonSpec),
@@ -186,6 +196,7 @@ MODEL_SPECS: dict[str, tuple[str, type[ModelSpec]]] = {
     "WithinPoisson": ("within-poisson", WithinPoissonSpec),
     "PresampleMean": ("presample-mean", PresampleMeanSpec),
     "FixedEffectsZIP": ("fixed-effects-zip", FixedEffectsZIPSpec),
-    "PooledZIP": ("pooled-zip", ModelSpec),
+    "FixedEffectsHurdle": ("fixed-effects-hurdle", FixedEffectsHurdleSpec),
+    "PooledZIP": ("pooled-zip", PooledZIPSpec),
     "ArellanoBond": ("arellano-bond", SequentialSpec),
 }

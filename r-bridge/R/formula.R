@@ -15,7 +15,7 @@ map_factors <- function(terms, change) {
 }
 
 # In any other model, effects follow the |.
-two_part_models <- c("FixedEffectsZIP", "PooledZIP")
+two_part_models <- c("FixedEffectsHurdle", "FixedEffectsZIP", "PooledZIP")
 
 parts_of <- function(terms) {
   if (head_of(terms) == "|") c(parts_of(terms[[2]]), terms[[3]]) else list(terms)
@@ -166,10 +166,12 @@ refuse_fixest_terms <- function(terms, scope) {
   if (head_of(terms) == "^" && !is.numeric(terms[[3]])) {
     refuse_term(terms, "goes after a |, which absorbs it. For dummies write factor(a):factor(b)")
   }
-  if (head_of(terms) == "i" && !exists("i", scope$env, mode = "function")) {
-    refuse_term(terms, paste(
-      "needs fixest. For i(year, treat, ref = 2014), write treat:C(year, Treatment(2014))"
-    ))
+  ours <- c(
+    i = "For i(year, treat, ref = 2014), write treat + treat:C(year, Treatment(2014))",
+    f = "Write lead(x)"
+  )[head_of(terms)]
+  if (!is.na(ours) && !exists(head_of(terms), scope$env, mode = "function")) {
+    refuse_term(terms, paste("needs fixest.", ours))
   }
   if (head_of(terms) %in% term_operators) lapply(arguments_of(terms), refuse_fixest_terms, scope)
 }
@@ -202,6 +204,7 @@ translate_formula <- function(formula, scope, absorbs = FALSE) {
   scope$env <- environment(formula)
   formula <- panel_spelling(formula, scope$env)
   outcome <- NULL
+  if (head_of(formula[[2]]) == "~") refuse_term(formula, "has two ~. Use `instruments`")
   if (length(formula) == 3) {
     scope$outcome <- formula[[2]]
     outcome <- as_operand(formula[[2]], scope)

@@ -132,7 +132,8 @@ print.pycountpanel_test <- function(x, ...) {
   } else {
     paste("not available, because", x$reason)
   }
-  cat(x$name, ": ", outcome, "\nNull: ", x$null, "\n", sep = "")
+  ratio <- sprintf("; Pearson ratio %.2f", x[["pearson_ratio"]])
+  cat(x$name, ": ", outcome, ratio, "\nNull: ", x$null, "\n", sep = "")
   if (!is.null(x$caution)) writeLines(strwrap(paste("Caution:", x$caution)))
   invisible(x)
 }

@@ -110,7 +110,29 @@ iv_poisson <- function(formula, data, index = NULL, feedback = 0, instruments = 
   fit_model("IVPoisson", own_arguments(), match.call(), parent.frame())
 }
 
-#' Zero-inflated Poisson models
+#' Hurdle model with fixed effects
+#'
+#' The formula is `y ~ x | w`. A conditional logit gives the effect of `w` on the log odds of a
+#' zero, and a within Poisson fit that of `x` on the log of a positive count's mean. Each part has
+#' its own unit effects, and no distribution is assumed. `elasticities(fit, of = "mean")` gives the
+#' effects on the overall mean. The zero part's sign is the opposite of that in `pscl::hurdle()`.
+#'
+#' @inheritParams count_panel
+#' @return A [pycountpanel_fit].
+#' @examplesIf pycountpanel_available()
+#' d <- expand.grid(year = 1:4, person = 1:500)
+#' d$x <- rnorm(nrow(d))
+#' d$y <- (1 + rnbinom(nrow(d), 1, mu = exp(1 + 0.5 * d$x))) * rbinom(nrow(d), 1, plogis(d$x))
+#' elasticities(fixed_effects_hurdle(y ~ x, d, index = ~ person + year), of = "mean")
+#' @export
+fixed_effects_hurdle <- function(formula, data, index = NULL, time_effects = FALSE,
+                                 method = "twostep", vcov = "robust", cluster = NULL, start = NULL,
+                                 subset = NULL, weights = NULL, offset = NULL,
+                                 small_sample = FALSE, names = "python") {
+  fit_model("FixedEffectsHurdle", own_arguments(), match.call(), parent.frame())
+}
+
+#' Zero-inflated models
 #'
 #' The formula is `y ~ x | w`, as in pscl: `x` drives the Poisson mean, and `w` the log odds of an
 #' excess zero. `fixed_effects_zip()` has a unit effect in each part, and `pooled_zip()` has none.
@@ -119,6 +141,8 @@ iv_poisson <- function(formula, data, index = NULL, feedback = 0, instruments = 
 #' @param moments `"conditional"` is the one to start from. `"phi"` and `"psi"` are Kitazawa's, and
 #'   only `"psi"` allows a predetermined `x`.
 #' @param pairs For conditional moments, `"adjacent"` periods, or `"all"` under strict exogeneity.
+#' @param distribution `"poisson"`, or `"negbin"`, whose coefficient `dispersion` is one over pscl's
+#'   theta.
 #' @return A [pycountpanel_fit].
 #' @examplesIf pycountpanel_available()
 #' d <- expand.grid(year = 1:4, person = 1:2000)
@@ -141,7 +165,7 @@ fixed_effects_zip <- function(formula, data, index = NULL, moments = "phi", inst
 #' @export
 pooled_zip <- function(formula, data, index = NULL, method = "ml", vcov = "robust", cluster = NULL,
                        start = NULL, subset = NULL, weights = NULL, offset = NULL,
-                       small_sample = FALSE, names = "python") {
+                       small_sample = FALSE, names = "python", distribution = "poisson") {
   fit_model("PooledZIP", own_arguments(), match.call(), parent.frame())
 }
 

@@ -8,6 +8,7 @@
 #'
 #' @param fit A [pycountpanel_fit].
 #' @param level The confidence level.
+#' @param of In a two-part model, `"count"` for that part alone, or `"mean"` for the overall mean.
 #' @param lags Numbers of lags per sequential instrument.
 #' @param fits A list of fits. Its names head the columns.
 #' @param folder Where to write the script.
@@ -90,7 +91,9 @@ fit_member <- function(fit, member, ..., file = NULL) {
 
 #' @rdname reporting
 #' @export
-elasticities <- function(fit, level = 0.95) fit_member(fit, "elasticities", level)
+elasticities <- function(fit, level = 0.95, of = "count") {
+  fit_member(fit, "elasticities", level, of = of)
+}
 
 #' @rdname reporting
 #' @export

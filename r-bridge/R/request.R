@@ -17,8 +17,8 @@ is_formula <- function(value) inherits(value, "formula")
 # The names of the columns that `index` or `cluster` stands for.
 key_columns <- function(keys, option, scope) {
   if (is_formula(keys)) {
-    layout <- stats::terms(keys[c(1, length(keys))], keep.order = TRUE)
     if (calls_any(keys, "^")) refuse_term(keys, "is not supported. Write a:b for pairs of values")
+    layout <- stats::terms(keys[c(1, length(keys))], keep.order = TRUE)
     variables <- arguments_of(attr(layout, "variables"))
     return(vapply(seq_along(labels(layout)), function(j) {
       inside <- variables[attr(layout, "factors")[, j] > 0]

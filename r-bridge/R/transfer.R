@@ -69,7 +69,7 @@ as_vector <- function(items) {
 
 as_test <- function(test) {
   numbers <- as_vector(test[c("stat", "df", "pvalue")])
-  words <- Map(function(key) test[[key]], c("name", "null", "reason", "caution"))
+  words <- Map(function(key) test[[key]], c("name", "null", "reason", "caution", "pearson_ratio"))
   structure(c(as.list(numbers), words), class = "pycountpanel_test")
 }
 

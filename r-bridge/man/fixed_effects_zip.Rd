@@ -3,7 +3,7 @@
 \name{fixed_effects_zip}
 \alias{fixed_effects_zip}
 \alias{pooled_zip}
-\title{Zero-inflated Poisson models}
+\title{Zero-inflated models}
 \usage{
 fixed_effects_zip(
   formula,
@@ -39,7 +39,8 @@ pooled_zip(
   weights = NULL,
   offset = NULL,
   small_sample = FALSE,
-  names = "python"
+  names = "python",
+  distribution = "poisson"
 )
 }
 \arguments{
@@ -84,6 +85,9 @@ formula (\code{~ gmm(y, 2:Inf) + z}).}
 \item{small_sample}{Whether to multiply the variances by \code{G / (G - 1)}, for \code{G} clusters.}
 
 \item{names}{\code{"R"} for the coefficients, and their names, of \code{\link[=glm]{glm()}} and pscl.}
+
+\item{distribution}{\code{"poisson"}, or \code{"negbin"}, whose coefficient \code{dispersion} is one over pscl's
+theta.}
 }
 \value{
 A \link{pycountpanel_fit}.

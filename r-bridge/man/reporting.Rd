@@ -14,7 +14,7 @@
 \usage{
 fit_member(fit, member, ..., file = NULL)
 
-elasticities(fit, level = 0.95)
+elasticities(fit, level = 0.95, of = "count")
 
 irr(fit, level = 0.95)
 
@@ -38,6 +38,8 @@ load_fit(file, data = NULL)
 \item{file}{The file to write a plot or a table to; or the JSON file.}
 
 \item{level}{The confidence level.}
+
+\item{of}{In a two-part model, \code{"count"} for that part alone, or \code{"mean"} for the overall mean.}
 
 \item{lags}{Numbers of lags per sequential instrument.}
 

@@ -43,13 +43,29 @@ def test_unit_trends_equal_those_made_by_hand_and_are_not_compared_in_pairs(monk
     assert_same(fit, within(f"y ~ x + {' + '.join(trends)}", data.join(trends)).fit())
 
 
-def test_cubic_trends_in_the_year_for_many_groups_keep_their_digits():
-    data = cp.simulate.Feedback(300, 8).draw(0)
-    data["g"] = data.unit % 6
-    formula = "y ~ x + C(g)*(t + I(t^2) + I(t^3))"
-    near, far = (within(formula, data.assign(t=data.period + at)).fit() for at in (0, 2000))
-    assert len(far.params) == len(near.params)
-    assert far.params.x == pytest.approx(near.params.x, abs=1e-7)
+@pytest.mark.parametrize("groups", [3, 8, 30])
+@pytest.mark.parametrize(
+    ("model", "terms"),
+    [
+        (cp.WithinPoisson, "C(g)*(t + I(t^2) + I(t^3))"),
+        (cp.WithinPoisson, "C(g)*t + C(g):I(t^2)"),
+        (cp.WithinPoisson, "C(g):t + C(g):I(t^2)"),
+        (cp.IVPoisson, "C(g) + C(g):t + C(g):I(t^2)"),
+        (cp.IVPoisson, "C(g):t + C(g):I(t^2) | g"),
+    ],
+)
+def test_groups_trends_in_the_calendar_year_keep_their_digits(model, terms, groups):
+    data = (
+        cp.simulate.Feedback(150, 6)
+        .draw(0)
+        .assign(g=lambda d: d.unit % groups, y=lambda d: d.y + 1)
+    )
+    near, far = (
+        model(f"y ~ x + {terms}", data.assign(t=data.period + at), index=INDEX).fit()
+        for at in (0, 2000)
+    )
+    assert far.converged and len(far.params) == len(near.params)
+    assert (far.params.x, far.loglik) == pytest.approx((near.params.x, near.loglik), abs=1e-6)
 
 
 def test_thousands_of_dummies_are_refused_with_the_spelling_that_absorbs_them(monkeypatch):
@@ -66,7 +82,7 @@ def test_thousands_of_dummies_are_refused_with_the_spelling_that_absorbs_them(mo
     ("theirs", "ours"),
     [
         ("x + factor(period)", "x + C(period)"),
-        ("x + as.factor(period)", "x + C(period)"),
+        ("d(x) + as.factor(period)", "diff(x) + C(period)"),
         ("l(x, 0:1) + l(log(y + 1))", "lag(x, 0:1) + lag(log(y + 1), 1)"),
         ("poly(x, 2, raw=TRUE)", "x + I(x^2)"),
     ],
@@ -77,7 +93,7 @@ def test_spellings_of_r_and_fixest(panel, theirs, ours):
 
 @pytest.mark.parametrize(
     ("terms", "hint"),
-    [("i(period, x, ref=2)", r"treat:C\(year, Treatment"), ("unit^period", r"goes after a \|")],
+    [("i(period, x, ref=2)", r"treat \+ treat:C\(year"), ("unit^period", r"goes after a \|")],
 )
 def test_other_spellings_are_refused_with_ours(panel, terms, hint):
     with pytest.raises(cp.SpecificationError, match=hint):

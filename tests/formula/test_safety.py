@@ -151,6 +151,7 @@ def test_limits(small, terms, limit):
 
 def test_an_interactions_dummies_are_counted_before_they_are_built(table, monkeypatch):
     monkeypatch.setenv("PYCOUNTPANEL_MAX_GB", "0.01")
+    monkeypatch.setenv("PYCOUNTPANEL_MAX_DUMMIES", "1e6")
     data, model = table.assign(a=table.index % 41, b=table.index % 43), cp.IVPoisson
     tracemalloc.start()
     with pytest.raises(cp.SpecificationError, match=r"1,680 or more dummies for C\(a\):C\(b\)"):

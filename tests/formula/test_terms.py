@@ -83,7 +83,7 @@ def test_awkward_column_names(data, name):
         ("y x", "must have the form"),
         ("y + x ~ q", "one outcome"),
         ("y ~ y", "its own regressor"),
-        ("y ~ x | q", "cannot absorb effects"),
+        ("y ~ x | q | x", "too many parts"),
         ("y ~ x +", "Cannot read"),
         ("y ~ log(x", "Cannot read"),
         ("y ~ lagg(x)", "Did you mean 'lag'"),

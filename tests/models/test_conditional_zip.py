@@ -205,3 +205,44 @@ def test_r_finds_the_same_root_from_zero(pairs):
     assert_same(
         model.fit(engine="r", cluster="town", start=[0] * 12), model.fit(cluster="town"), 1e-6
     )
+
+
+def falling_counts(k, seed=0):
+    rng, (unit, period) = np.random.default_rng(seed), np.divmod(np.arange(1600), 8)
+    x = rng.normal(0, 0.5, 1600)
+    mean = np.exp(rng.normal(3, 1.5, 200)[unit] + 0.5 * x - 0.4 * period)
+    y = rng.poisson(mean * (rng.gamma(1 / k, k, 1600) if k else 1)) * (rng.random(1600) > 0.2)
+    return pd.DataFrame({"unit": unit, "period": period, "x": x, "y": y})
+
+
+@quiet
+@pytest.mark.parametrize("timed", [False, True])
+def test_the_test_of_equidispersion_gains_power_with_the_dispersion(timed):
+    formula, options = "y ~ x" if timed else "y ~ x + period", {"time_effects": timed}
+    fits = [
+        cp.FixedEffectsZIP(
+            formula, falling_counts(k), index=INDEX, moments="conditional", **options
+        ).fit()
+        for k in (0, 0.05, 0.5, 3)
+    ]
+    tests = [fit.equidispersion_test() for fit in fits]
+    z, ratios = np.array([(test.stat, test.pearson_ratio) for test in tests]).T
+    assert abs(z[0]) < 2.5 < z[1] < z[2] < z[3] and abs(ratios[0] - 1) < 0.2 < 3 < ratios[2]
+    assert "Pearson ratio" in repr(tests[0]) and "FixedEffectsHurdle" in fits[2].notes[-1]
+
+
+@quiet
+@pytest.mark.parametrize("pairs", ["adjacent", "all"])
+@pytest.mark.parametrize("part", ["count", "zero"])
+def test_a_separated_dummy_is_dropped_from_its_own_part(pairs, part):
+    data = falling_counts(0)
+    before, after = (data.groupby("unit").y.shift(lag) for lag in (1, -1))
+    marked = data.index[(data.y == (part == "count")) & (before > 2) & (after > 2)][:4]
+    data["d"] = 1 * data.index.isin(marked)
+    formula = "y ~ x + period + d | x" if part == "count" else "y ~ x + period | x + d"
+    options = {"index": INDEX, "moments": "conditional", "pairs": pairs}
+    with pytest.warns(cp.SeparationWarning, match=f"in the {part} part"):
+        fit = cp.FixedEffectsZIP(formula, data, **options).fit()
+    assert len(marked) and fit.converged and fit.std_errors.notna().all()
+    right = cp.FixedEffectsZIP("y ~ x + period | x", data.drop(marked), **options).fit()
+    np.testing.assert_allclose(fit.tidy(), right.tidy(), rtol=1e-5)

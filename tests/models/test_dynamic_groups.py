@@ -129,6 +129,22 @@ def test_what_varies_only_by_group_and_period_is_dropped():
     assert "price: it is absorbed" in fit.notes[0] and "redundant instruments" in fit.notes[1]
 
 
+def test_separation_is_judged_net_of_the_groups_effects():
+    data = draw(300, 10)
+    data.loc[(data.g == 0) & (data.period == 3), "y"] = 0
+    data["cell"], data["rare"] = (
+        1 * ((data.g == 0) & (data.period == 3)),
+        1 * ((data.y == 0) & (data.unit % 2 == 1)),
+    )
+    assert_same(dynamic(data, "y ~ x + cell | g^period").fit(), dynamic(data).fit())
+    plain, hidden = (
+        dynamic(data, f"y ~ x + {term} | g^period", feedback=0).fit()
+        for term in ("rare", "I(rare + (g * period) % 3)")
+    )
+    assert_same(plain, hidden)
+    assert hidden.dropped["separated"] and (hidden.predict()[data.rare == 1].dropna() == 0).all()
+
+
 def test_predictions_match_each_groups_totals_and_need_a_known_period():
     data = draw(300, 6, keep=0.9, movers=0.1)
     fit = dynamic(data, feedback=0).fit()

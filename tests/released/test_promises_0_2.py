@@ -13,6 +13,8 @@ from tests.released.test_promises import assert_still_valid
 pytestmark = quiet
 # Their estimator was corrected; see the page on upgrading.
 CORRECTED = ("dynamic", "dynamic-timed")
+# So was their test of equidispersion.
+NEW_TEST = ("adjacent", "all-pairs")
 
 
 def recorded(name):
@@ -41,6 +43,9 @@ def test_every_model_and_method_keeps_its_numbers(name):
         assert now == then, options
         if name == "separated":  # it had no likelihood, and no predictions for always-zero units
             numbers = [one[: 2 * len(now["names"]) + 6] for one in numbers]
+        if name in NEW_TEST:
+            place = len(numbers[0]) - 2 * len(model.fit(**options).elasticities()) - 1
+            numbers = [np.delete(one, place) for one in numbers]
         np.testing.assert_allclose(*numbers, rtol=1e-5, atol=1e-6, err_msg=str(options))
 
 
@@ -51,5 +56,8 @@ def test_a_saved_result_opens_whole_and_verifies(name):
     assert "Formula" in cp.load(path).summary()
     opened = cp.load(path, recording.panel())
     assert opened.params.to_dict() == recorded(f"{name}-v2")["params"]
-    assert opened.verification.agrees != (name in CORRECTED), opened.verification.differences
+    table = opened.verification.table
+    if name in NEW_TEST:
+        table = table.drop("poisson", level="name")
+    assert table["agrees"].all() != (name in CORRECTED), opened.verification.differences
     assert opened.predict().notna().any()

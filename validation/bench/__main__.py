@@ -56,7 +56,8 @@ def main() -> None:
         "median, and from there it is one run. The aim is to be at least as fast.",
         markdown_table(absorbed(options.rounds, 10 * options.largest)),
         "## As the panel grows",
-        "Two steps, with one lag of the outcome, default instruments and corrected errors. "
+        "Two steps, with one lag of the outcome, default instruments and corrected errors. The "
+        "hurdle has no lag, and the same regressors in both parts. "
         "The peak is what `tracemalloc` sees, in a run of its own.",
         markdown_table(sizes),
         "## One of our calls against another",

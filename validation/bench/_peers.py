@@ -36,7 +36,8 @@ def timed(fit: Callable[[], Any]) -> Timed:
     started = time.perf_counter()
     result = fit()
     assert result.std_errors.notna().all()
-    return time.perf_counter() - started, result.params.to_numpy()
+    seconds = time.perf_counter() - started
+    return seconds, result.params.drop("dispersion", errors="ignore").to_numpy()
 
 
 @contextlib.contextmanager
@@ -96,8 +97,8 @@ def _cases(tables: dict[str, pd.DataFrame], in_r: Callable[[str], Timed]) -> lis
     def arellano_bond() -> Any:
         return cp.ArellanoBond("y ~ lag(y, 1)", linear, index=INDEX, constant=False).fit()
 
-    def pooled() -> Any:
-        return cp.PooledZIP("y ~ x | w", zips).fit(vcov="classical")
+    def pooled(distribution: str = "poisson") -> Any:
+        return cp.PooledZIP("y ~ x | w", zips, distribution=distribution).fit(vcov="classical")
 
     def within() -> Any:
         return cp.WithinPoisson("y ~ x", feedback, index=INDEX).fit()
@@ -114,6 +115,14 @@ def _cases(tables: dict[str, pd.DataFrame], in_r: Callable[[str], Timed]) -> lis
         ),
         Case("ZIP PSI, EL", "gmm::gel", partial(psi, "el"), partial(in_r, "psi_el"), 20, 50),
         Case("Pooled ZIP", "pscl::zeroinfl", pooled, partial(in_r, "pooled_zip"), 15, 50),
+        Case(
+            "Pooled negbin",
+            "pscl::zeroinfl",
+            partial(pooled, "negbin"),
+            partial(in_r, "negbin"),
+            15,
+            50,
+        ),
         Case("Linear feedback qd, two-step", "gmm::gmm", qd, partial(in_r, "qd"), 10, 25),
         Case(linear_name, "plm::pgmm", arellano_bond, partial(in_r, "pgmm"), 50, 150),
         Case(linear_name, "pydynpd", arellano_bond, partial(_pydynpd, linear), 2, 5),

@@ -49,12 +49,17 @@ def fit_all(model: Any, data: pd.DataFrame) -> Any:
     return fit
 
 
+def _hurdle(formula: str, data: pd.DataFrame, *, index: Any, feedback: int) -> Any:
+    return cp.FixedEffectsHurdle(formula, data, index=index)
+
+
 def scaling(largest: int) -> pd.DataFrame:
     rows = []
     models = {
         "qd": cp.CountPanel,
         "DynamicPoisson": cp.DynamicPoisson,
         "DynamicPoisson, time effects": WITH_TIME_EFFECTS,
+        "FixedEffectsHurdle": _hurdle,
     }
     for (label, model), (name, units, periods, regressors, calendar) in product(
         models.items(), _SIZES

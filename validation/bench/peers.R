@@ -62,6 +62,7 @@ two_step <- function(moments, start) {
 cases <- list(
   psi_gmm = function() two_step(psi_moments, c(0.5, -0.5)),
   psi_el = function() with_errors(gel(psi_moments, units, c(0.5, -0.5))),
+  negbin = function() with_errors(zeroinfl(y ~ x | w, zip_long, dist = "negbin")),
   pooled_zip = function() with_errors(zeroinfl(y ~ x | w, zip_long)),
   qd = function() two_step(qd_moments, c(0.5, 0.5)),
   pgmm = function() {

@@ -22,6 +22,7 @@ _PEERS = {
     "glm": "glm and sandwich",
     "zeroinfl": "pscl and sandwich",
     "pgmm": "plm",
+    "clogit": "survival",
 }
 _METHOD = """
 ## What is left out
@@ -36,6 +37,7 @@ simulation, which is weaker evidence.
 - Difference tests of `DynamicPoisson`'s roles, of a constant, and in the sets `sacp` and `*cn`.
 - S and K at given time effects of `DynamicPoisson`, and its predictions with groups' effects.
 - Long-run and averaged effects, rate ratios, and all effects and predictions of the ZIP models,
+  the hurdle's predictions, and those of
   `ArellanoBond` and models without exactly one lag of the outcome.
 - Every test after a fit whose clusters cross; its estimates and errors are compared.
 - Most combinations of options.

@@ -35,11 +35,11 @@ overidentification <- function(s) {
 }
 
 # A moment that the fit did not use: each group's `sums`, and the `slope` of their total.
-extra_moment <- function(s, sums, slope) {
+extra_moment <- function(s, sums, slope, total = sum(sums)) {
   g <- s$model$moments(s$fit$theta)
   errors <- -g %*% t(sensitivity(s$model, s$fit$theta, s$weight)) / nrow(g)
   variance <- sum(sums^2) + 2 * sum(sums * errors %*% slope) + drop(slope %*% s$vcov %*% slope)
-  sum(sums) / sqrt(variance)
+  total / sqrt(variance)
 }
 
 # The residual that M1 and M2 test, as units by periods; and each unit's weight and group.
@@ -206,17 +206,25 @@ split_test <- function(s) {
   y <- spec$y[pairs$row.x]
   n <- y + spec$y[pairs$row.y]
   p <- plogis(drop(dx %*% s$fit$theta[seq_along(spec$x)]) + change_in(spec$offset))
-  gap <- excess <- 0 * y
-  for (j in which(y > 0 & y < n)) {
+  excess <- skew <- lost <- 0 * y
+  for (j in which(y > 0 & y < n & n > 2)) {
     k <- seq_len(n[j] - 1)
     chance <- proportions(dbinom(k, n[j], p[j]))
-    gap[j] <- y[j] - sum(k * chance)
-    excess[j] <- (gap[j]^2 - sum(k^2 * chance) + sum(k * chance)^2) / n[j]
+    central <- function(power) sum((k - sum(k * chance))^power * chance)
+    size <- central(2) + 1 / 4
+    excess[j] <- ((y[j] - sum(k * chance))^2 - central(2)) / size
+    skew[j] <- central(3) / size
+    lost[j] <- central(2)^2 / size
   }
-  excess <- excess * spec$weights[pairs$row.x]
+  weight <- spec$weights[pairs$row.x]
   group <- setting(spec, "cluster", spec$unit)[pairs$row.x]
-  slope <- c(-colSums(dx * excess * gap), numeric(length(spec[["w"]])))
-  list(equidispersion = extra_moment(s, drop(rowsum(excess, group)), slope))
+  own <- seq_along(spec$x)
+  total <- sum(weight * excess) + sum(crossprod(dx, weight * lost * dx) * s$vcov[own, own])
+  slope <- c(-colSums(dx * weight * skew), numeric(length(spec[["w"]])))
+  capped <- drop(rowsum(weight * pmin(excess, 24), group))
+  z <- extra_moment(s, capped, slope, total)
+  g <- sum(capped^3) / sum(capped^2)^1.5
+  list(equidispersion = ((1 + g * z / 3)^3 - 1) / g + g / 6)
 }
 
 # Hall and Horowitz's resamples. The case lists the clusters that each one draws.
@@ -274,7 +282,7 @@ after_the_fit <- function(case, spec, fit, start, factor) {
     whole_vector_tests, overidentification, rank_test,
     switch(if (is.null(spec$group)) spec$moments else "grouped",
       conditional = split_test, dynamic = dynamic_serial_tests, grouped = grouped_serial_tests,
-      serial_tests
+      hurdle = NULL, serial_tests
     ),
     if (!is.null(case$suspect)) difference_test,
     if (isTRUE(case$invert)) slope_tests,

@@ -130,8 +130,23 @@ def _zero_inflated() -> list[Case]:
         index = None if data == "bioChemists" else INDEX
         pooled = partial(cp.PooledZIP, f"y ~ {' + '.join(x)} | {' + '.join(w)}", index=index)
         cases.append(
-            Case("Pooled ZIP", data, pooled, {"fitter": "zeroinfl", "x": x, "w": w, "method": "ml"})
+            Case(
+                "Pooled ZIP",
+                data,
+                pooled,
+                r := {"fitter": "zeroinfl", "x": x, "w": w, "method": "ml"},
+            )
         )
+        negbin = partial(pooled, distribution="negbin")
+        cases.append(Case("Pooled negbin", data, negbin, r | {"distribution": "negbin"}))
+    for data, x, w, timed in (
+        ("rwm5yr", ["outwork", "hhninc"], ["outwork", "hhninc"], False),
+        ("PatentsRD", ["rdexp"], ["rdexp", "spil"], True),
+    ):
+        formula = f"y ~ {' + '.join(x)} | {' + '.join(w)}"
+        hurdle = partial(cp.FixedEffectsHurdle, formula, index=INDEX, time_effects=timed)
+        r = {"fitter": "clogit", "x": x, "w": w, "method": "twostep", "time_effects": timed}
+        cases.append(Case("Hurdle" + ", time effects" * timed, data, hurdle, r))
     return cases
 
 

@@ -108,6 +108,11 @@ def _zip_options() -> list[Case]:
         settings: dict[str, Any] = {"constant": True, "pairs": "adjacent", **own}
         r = in_r(["x"], start, **settings) | options | {"w": ["w"], "base": 1}
         cases.append(Case(_named("FixedEffectsZIP", own | options), "ZIP, options", build, r))
+    for options in each:
+        formula = f"y ~ x{_OFFSET * ('offset' in options)} | x + w"
+        hurdle = partial(cp.FixedEffectsHurdle, formula, index=INDEX, **_of_model(options))
+        r = in_r(["x"], [0.0], moments="hurdle") | options | {"w": ["x", "w"], "base": 1}
+        cases.append(Case(_named("FixedEffectsHurdle", options), "ZIP, options", hurdle, r))
     return cases
 
 
@@ -153,6 +158,7 @@ def _likelihood_options() -> list[Case]:
     plans = [
         *product(("IVPoisson", "WithinPoisson", "PooledZIP"), each),
         *product(("IVPoisson", "WithinPoisson"), absorbed),
+        *(("PooledZIP", one | {"distribution": "negbin"}) for one in each),
     ]
     for model, options in plans:
         terms = "x + q" + _OFFSET * ("offset" in options)

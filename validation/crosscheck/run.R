@@ -48,7 +48,7 @@ small_sample <- function(case, data) {
 
 # The first period used is the base. Some models measure each later one from the one before.
 time_dummies <- function(case, data) {
-  in_levels <- c("additive", "multiplicative", "within", "difference")
+  in_levels <- c("additive", "multiplicative", "within", "difference", "hurdle")
   steps <- !case$settings$moments %in% in_levels
   periods <- if (isTRUE(case$time_effects)) (setting(case, "base", 2) + 1):max(data$period)
   lapply(periods, function(t) 1 * if (steps) data$period >= t else data$period == t)
@@ -88,7 +88,7 @@ moment_spec <- function(case, data) {
     unit = data$unit, period = data$period, y = data$y, excluded = data$excluded,
     x = c(if (in_levels) list(rep(1, nrow(data))), lagged, regressors, dummies),
     regressors = regressors, time_effects = dummies,
-    w = c(w, if (settings$moments == "conditional") dummies),
+    w = c(w, if (settings$moments %in% c("conditional", "hurdle")) dummies),
     offset = data$offset, weights = data$weight,
     cluster = if (!is.null(case$cluster) && !crosses(case)) data[[case$cluster]],
     crossed = if (crosses(case)) as.list(data[case$cluster]),
@@ -130,7 +130,7 @@ zip_case <- function(case, data) {
   spec <- list(
     y = data$y, offset = data$offset, zero_offset = 0 * data$y, clusters = clusters_of(case, data),
     x = c(ones, columns_of(case$x, data)), w = c(ones, columns_of(case[["w"]], data)),
-    weights = data$weight, excluded = data$excluded
+    weights = data$weight, excluded = data$excluded, distribution = case$distribution
   )
   fit <- fit_zip(spec, "classical")
   list(
@@ -180,7 +180,30 @@ glm_case <- function(case, data) {
   )
 }
 
-fitters <- list(gmm = moment_case, zeroinfl = zip_case, pgmm = pgmm_case, glm = glm_case)
+clogit_case <- function(case, data) {
+  library(survival)
+  periods <- if (case$time_effects) "factor(period)"
+  zeros <- clogit(reformulate(c(case[["w"]], periods, "strata(unit)"), quote(y == 0)), data,
+    eps = 1e-12, toler.chol = 1e-13
+  )
+  share <- mean(data$y == 0)
+  data <- data[data$y > 0, ]
+  # Given a unit's total its counts are multinomial, which is a Cox model with weights.
+  counts <- coxph(
+    reformulate(c(case$x, periods, "strata(unit)", "offset(-log(y))"), quote(Surv(0 * y + 1))),
+    data,
+    weights = y, ties = "breslow", cluster = unit, eps = 1e-12, toler.chol = 1e-13
+  )
+  statistics <- list(
+    `effect on the mean` = coef(counts)[[1]] - coef(zeros)[[1]] * share,
+    `count part's s.e.` = sqrt(vcov(counts)[1, 1])
+  )
+  list(estimate = c(coef(counts), coef(zeros)), statistics = statistics, converged = TRUE)
+}
+
+fitters <- list(
+  gmm = moment_case, zeroinfl = zip_case, pgmm = pgmm_case, glm = glm_case, clogit = clogit_case
+)
 cases <- jsonlite::fromJSON(file.path(folder, "cases.json"), simplifyDataFrame = FALSE)
 fit_case <- function(number) {
   case <- cases[[number]]

@@ -68,6 +68,8 @@ def statistics_of(fit: cp.Result, case: Case) -> dict[str, Callable[[], float]]:
         "lower end for x": lambda: piece()[0],
         "upper end for x": lambda: piece()[1],
         "short-run effect": lambda: short_run("estimate"),
+        "effect on the mean": lambda: fit.elasticities(of="mean")["estimate"].iloc[0],
+        "count part's s.e.": lambda: fit.std_errors.iloc[0],
         "its s.e.": lambda: short_run("std_error"),
         "root mean square prediction": lambda: math.sqrt((fit.predict() ** 2).mean()),
         **{f"bootstrap draw {number + 1}": draw(number) for number in range(resamples)},

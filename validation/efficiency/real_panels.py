@@ -127,7 +127,7 @@ class _Fitted(NamedTuple):
 
 
 @cache
-def _fitted(name: str) -> _Fitted:
+def fitted_panel(name: str) -> _Fitted:
     """Sizes and time effects that match the real totals, and the overdispersion that is left."""
     panel = PANELS[name]
     table, (unit, period, count) = panel.load(), panel.keys
@@ -175,22 +175,22 @@ class RealRegressors:
     @property
     def truth(self) -> dict[str, float]:
         """With the last period's time effect, which is measured from the second period's."""
-        time = _fitted(self.name).time
+        time = fitted_panel(self.name).time
         last = {f"period[{len(time) - 1}]": float(np.log(time[-1] / time[1]))}
         return {"lag(y, 1)": GAMMA, **self.slopes, **last}
 
     @property
     def n_units(self) -> int:
-        return int(_fitted(self.name).seen.shape[1])
+        return int(fitted_panel(self.name).seen.shape[1])
 
     @property
     def n_periods(self) -> int:
-        return len(_fitted(self.name).seen)
+        return len(fitted_panel(self.name).seen)
 
     def draw(self, seed: Any = None) -> pd.DataFrame:
         rng, (seen, x, sizes, time, variance, group) = (
             np.random.default_rng(seed),
-            _fitted(self.name),
+            fitted_panel(self.name),
         )
         common = np.zeros(seen.shape)
         if self.group_shock:

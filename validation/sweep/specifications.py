@@ -103,6 +103,7 @@ _MODELS: list[tuple[str, dict[str, Any], dict[str, Any]]] = [
         for moments in ("wooldridge", "fdm", "sa", "qdcn")
     ),
     ("FixedEffectsZIP", {"moments": "conditional"}, {}),
+    ("FixedEffectsHurdle", {}, {}),
     ("ArellanoBond", {"collapse": True}, {}),
 ]
 
@@ -124,3 +125,6 @@ def specifications() -> Iterator[Specification]:
         for model, cluster in product(("IVPoisson", "WithinPoisson", "PooledZIP"), clusters):
             formula = panel.everyday + " | 1" * (model == "PooledZIP")
             yield Specification(name, model, formula, {}, {"cluster": cluster} if cluster else {})
+        yield Specification(name, "PooledZIP", panel.everyday, {"distribution": "negbin"}, {})
+        for model in ("WithinPoisson", "DynamicPoisson") if panel.cluster else ():
+            yield Specification(name, model, f"{panel.everyday} | {panel.cluster}^{period}", {}, {})

@@ -128,3 +128,9 @@ def read_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
     arguments.groups = {g: {k: given[k] for k in flags if k in given} for g, flags in FLAGS.items()}
     arguments.model_class = _MODELS.get(given.get("model", ""))
     return arguments
+
+
+def in_flags(message: str) -> str:
+    """With the flag of each model that it names."""
+    flags = [f"--model {flag}" for name, (flag, _) in MODEL_SPECS.items() if name in message]
+    return f"{message} (On the command line: {', '.join(flags)}.)" if len(flags) > 1 else message

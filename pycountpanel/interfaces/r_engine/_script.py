@@ -34,8 +34,8 @@ table <- data.frame(
 cat(saved$model, "\\n\\n")
 print(table, digits = 7, row.names = FALSE)
 # A coefficient may have no standard error in either language.
-neither <- is.na(table$saved_se) & is.na(table$R_se)
-scale <- ifelse(neither, 1e-2 * abs(table$R), table$R_se)
+neither <- is.na(table$saved_se) & (is.na(table$R_se) | table$R_se == 0)
+scale <- ifelse(neither, 1e-2 * abs(table$R) + 1e-300, table$R_se)
 gaps <- abs(c(table$R - table$saved, ifelse(neither, 0, table$R_se - table$saved_se))) / scale
 for (name in names(saved$statistics)) {
   cat(name, ": saved ", saved$statistics[[name]], ", R ", fit[[name]], "\\n", sep = "")

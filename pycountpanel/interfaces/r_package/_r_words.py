@@ -6,17 +6,9 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from pycountpanel.formula._parse import parse_instruments
+from pycountpanel.specs._models import MODEL_SPECS
 
-_FUNCTIONS = {
-    "DynamicPoisson": "dynamic_poisson()",
-    "CountPanel": "count_panel()",
-    "IVPoisson": "iv_poisson()",
-    "WithinPoisson": "within_poisson()",
-    "PresampleMean": "presample_mean()",
-    "FixedEffectsZIP": "fixed_effects_zip()",
-    "PooledZIP": "pooled_zip()",
-    "ArellanoBond": "arellano_bond()",
-}
+_FUNCTIONS = {name: f"{flag.replace('-', '_')}()" for name, (flag, _) in MODEL_SPECS.items()}
 _PHRASES = {
     "index=('firm', 'year'), or give the table a MultiIndex of the two": "index = ~firm + year",
     "index=(unit, period)": "index = ~unit + period",

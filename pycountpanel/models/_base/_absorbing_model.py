@@ -73,7 +73,7 @@ class AbsorbingModel(PoissonModel):
             if any(is_constant_within(table.period[levels.rows], own) for own in levels.codes):
                 self._facts["Time effects"] = "among the absorbed ones, so they are not shown"
             else:
-                x = x.with_time_effects(table, self._rows)
+                x = x.with_time_effects(table, self._rows & solved)
         x = x.screened(Variation.net_of(sample, levels), self._notes)
         return design.with_parts(x.demeaned(sample, solved))
 
@@ -96,7 +96,7 @@ class AbsorbingModel(PoissonModel):
         )
         self._assembled = Assembled(system, x.gram, [], np.flatnonzero(used))
         self._instruments = {_RESIDUAL: list(map(Instrument, x.columns))}
-        self._is_poisson = True
+        self._is_poisson, self._title = True, "Poisson regression with absorbed effects"
         return None
 
     def _starts(self) -> list[Floats]:
@@ -112,7 +112,8 @@ class AbsorbingModel(PoissonModel):
         system = problem.moment_set.maximised(starts[0])
         assert system.solved is not None
         self._system = system
-        return replace(problem, moment_set=system, starts=[system.solved.theta])
+        problem, theta = replace(problem, moment_set=system), system.solved.theta
+        return problem.solved_at(theta, -system.at(theta).totals()[:, 1:])
 
     def _equipped(self, fit: MomentFit) -> MomentFit:
         if not self._absorbs:
@@ -137,6 +138,7 @@ class AbsorbingModel(PoissonModel):
 
     # After the fit.
 
+    # The last fit's. It only spares solving for the effects again.
     _system: AbsorbedSystem | None = None
 
     def _at(self, theta: Floats) -> AbsorbedMoments:
@@ -160,13 +162,22 @@ class AbsorbingModel(PoissonModel):
         if not self._absorbs:
             return super()._fitted_means(theta)
         means = np.zeros(self._table.n_rows)
-        means[self._levels.rows] = np.exp(self._at(theta).profile.index)
+        means[self._levels.rows] = np.exp(self._at(theta).rows.index)
         return means
 
     def _n_effects(self) -> int:
         if not self._absorbs:
             return super()._n_effects()
-        return Levels(self._design.effects, np.flatnonzero(self._rows)).rank()
+        rows = self._levels.rows[self._rows[self._levels.rows]]
+        idle = len(self._assembled.units) - len(np.unique(self._table.unit[rows]))
+        return Levels(self._design.effects, rows).rank() + idle * self._traits.has_unit_effect
+
+    def _unit_effects(self, theta: Floats) -> Floats:
+        if not self._absorbs:
+            return super()._unit_effects(theta)
+        mu = np.exp(self._design.x.at(Rows.fitted(self._design.evaluator), theta))
+        rows, totals = self._sample.usable & ~np.isnan(mu), self._sample.unit_totals
+        return totals(self._design.y.values, rows) / totals(mu, rows)
 
     def _main_residuals(self, fit: MomentFit) -> pd.Series:
         if not self._absorbs:
@@ -179,7 +190,7 @@ class AbsorbingModel(PoissonModel):
             return super()._expected(theta, rows, kind)
         design, levels = self._design, self._levels
         own = design.x.at(Rows.fitted(design.evaluator), theta)[levels.rows]
-        fitted = self._at(theta).profile.index - own
+        fitted = self._at(theta).rows.index - own
         effects = absorption.total_effects(design.effects, levels, fitted, rows)
         index = design.x.exponent(rows, theta)
         index = np.where(np.isinf(index), index, index + effects)

@@ -22,7 +22,7 @@ from pycountpanel.estimators._space import Space
 from pycountpanel.formula._parse import parse_formula
 from pycountpanel.interfaces.r_engine._request import ScriptPlan
 from pycountpanel.results._positions import positions
-from pycountpanel.results._record import Description, Estimates
+from pycountpanel.results._record import Description, Estimates, MeanEffect
 from pycountpanel.results._result import Result
 from pycountpanel.sample._sample import OUTSIDE, Reach, Sample
 from pycountpanel.sample._selection import select_sample
@@ -119,6 +119,9 @@ class Model(ABC):
 
     def _likelihood(self, theta: Floats) -> tuple[float, int] | None:
         """The log-likelihood and its number of parameters, where the fit has none of its own."""
+        return None
+
+    def _mean_effects(self, estimates: Estimates, fit: Any) -> list[MeanEffect] | None:
         return None
 
     def _moments_in_words(self) -> tuple[int | None, dict[str, str]]:
@@ -255,7 +258,9 @@ class Model(ABC):
 
     def _predict(self, theta: Floats, data: Any, kind: str) -> pd.Series:
         if kind in ("count", "zero") and not self._traits.has_zero_part:
-            raise SpecificationError("kind='count' and kind='zero' need a zero-inflated model.")
+            raise SpecificationError(
+                "kind='count' and kind='zero' need a zero-inflated or hurdle model."
+            )
         expected = partial(self._expected, theta, kind=kind)
         return predictions(self._design, expected, data).rename("predicted")
 

@@ -4,31 +4,23 @@ import numpy as np
 from scipy.special import expit
 
 from pycountpanel._types import Floats
-from pycountpanel.design._coefficients import CoefficientBlock
-from pycountpanel.design._design import Design
 from pycountpanel.design._new_rows import Rows
-from pycountpanel.design._screening import Variation
-from pycountpanel.models._base._model import Model
+from pycountpanel.models._base._two_part_model import TwoPartModel
 
 
-class ZipModel(Model):
-    def _blocks(self) -> list[CoefficientBlock]:
-        x, w = self._design.parts
-        return [x.block("exponent", "count_"), w.block("zero", "zero_")]
-
-    def _screened(self, design: Design, variation: Variation) -> Design:
-        x, w = design.parts
-        x = x.screened(variation, self._notes, "count regressor")
-        return design.with_parts(x, w.screened(variation, self._notes, "zero regressor"))
-
+class ZipModel(TwoPartModel):
     def _mu_and_logit(self, theta: Floats, rows: Rows) -> tuple[Floats, Floats]:
         (x, w), level = self._design.parts, 0.0
-        beta, delta = np.split(theta, [len(x.columns)])
+        beta, delta = self._by_part(theta)
         if self._traits.has_unit_effect:
             level = self._sample.overall_mean(x.at(Rows.fitted(self._design.evaluator), beta))
         logit = w.exponent(rows, delta)
         # In the zero part, a separated row is certain to be an excess zero.
-        return np.exp(x.exponent(rows, beta) - level), np.where(np.isinf(logit), np.inf, logit)
+        logit = np.where(np.isinf(logit), np.inf, logit)
+        if w.limit and not self._traits.has_unit_effect:
+            z = w.limit.on(rows)
+            logit = np.where((z == 0) | np.isinf(logit), logit, z * np.inf)
+        return np.exp(x.exponent(rows, beta) - level), logit
 
     def _intercept_and_effects(self, theta: Floats) -> tuple[float, Floats]:
         """A common logit intercept that matches the share of zeros, and the units' count effects.
@@ -66,4 +58,5 @@ class ZipModel(Model):
         if kind == "zero":
             return expit(logit)
         mean = expit(-logit) * mu
-        return mean * (1.0 + expit(logit) * mu) if kind == "variance" else mean
+        k = theta[-1] if self._coefficients[-1].kind == "dispersion" else 0.0
+        return mean * (1.0 + (expit(logit) + k) * mu) if kind == "variance" else mean

@@ -6,7 +6,11 @@ import numpy as np
 
 from pycountpanel._errors import DataError, listing
 from pycountpanel._types import Floats, Mask
-from pycountpanel.design._absorption import warn_of_unknown, with_sizes
+from pycountpanel.design._absorption import (
+    warn_of_unknown,
+    with_sizes,
+    without_separating_regressors,
+)
 from pycountpanel.design._design import Design
 from pycountpanel.design._new_rows import Rows
 from pycountpanel.design._projection import Levels
@@ -20,6 +24,8 @@ from pycountpanel.models._dynamic_poisson._solved_effects_model import SolvedEff
 from pycountpanel.moments._moment_set import all_groups
 from pycountpanel.sample._clusters import Clusters
 from pycountpanel.specs._models import DynamicPoissonSpec
+
+_QUICK_ROWS = 3000
 
 
 class GroupedModel(FeedbackModel, SolvedEffectsModel):
@@ -42,7 +48,19 @@ class GroupedModel(FeedbackModel, SolvedEffectsModel):
         if design.absorbed and self._groups is None:
             names = listing(effect.name for effect in design.absorbed)
             self._facts["Absorbed"] = f"{names}, by the unit effect"
-        return design.without_separated(self._timed, self._notes)
+        if (groups := self._groups) is None:
+            return super()._separate(design)
+        written = design.x.regressors
+        design = design.with_parts(replace(design.x, regressors=())).without_separated(
+            True, self._notes
+        )
+        design = design.with_parts(replace(design.x, regressors=written))
+        some = groups.group <= (groups.group.max() + 1) * _QUICK_ROWS / design.table.n_rows
+        if np.count_nonzero(some) > 2 * _QUICK_ROWS:
+            some &= np.cumsum(some) <= _QUICK_ROWS
+        return without_separating_regressors(
+            design, (groups.stay, groups.effect), some, self._notes
+        )
 
     def _with_groups_of(self, design: Design, groups: Groups, positive: Mask) -> Design:
         """Without the stays that tell nothing."""
@@ -85,8 +103,10 @@ class GroupedModel(FeedbackModel, SolvedEffectsModel):
             return super()._expected(theta, rows, kind)
         design, fitted = self._design, self._rows_for_effects()
         feedback, mu = self._feedback_and_mu(theta, Rows.fitted(design.evaluator))
+        fitted = fitted & ~np.isnan(mu)
         u, mu = (self._sample.weighted(own, fitted) for own in (design.y.values - feedback, mu))
         effects = effects_on(rows, self._groups, fitted, u, mu)
         feedback, mu = self._feedback_and_mu(theta, rows)
+        effects = np.where(mu == 0, 0.0, effects)
         warn_of_unknown(design, rows, np.isnan(effects) & ~np.isnan(feedback + mu))
         return np.log(mu * effects) if kind == "link" else feedback + mu * effects

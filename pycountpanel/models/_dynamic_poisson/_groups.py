@@ -109,20 +109,26 @@ def read_groups(design: Design) -> Groups | None:
     ]
     if not effects:
         return None
-    by_period = [one for one in effects if any(_is(factor, period) for factor in one.factors)]
+    by_period = [one for one in effects if any(factor.is_column(period) for factor in one.factors)]
     for effect in sorted(by_period, key=lambda one: -one.size):
         if all(is_constant_within(one.codes, effect.codes, rows) for one in effects):
             break
     else:
         names, one_set = [one.name for one in effects], _ONE_SET.format(quote(period))
         factors = dict.fromkeys(f.text for one in effects for f in one.factors if f.text != period)
+        for one in (one for one in effects if one not in by_period):
+            if is_constant_within(table.period, one.codes, rows):
+                raise SpecificationError(
+                    f"{one_set}. It follows each group over time, so it needs the group's own "
+                    f"column, and not a ready-made one such as {one.name}."
+                )
         raise SpecificationError(
             f"{one_set}, and cannot absorb {listing(names)}. Write "
             f"`| {'^'.join([*factors, quote(period)])}`, which spans them if the first names the "
             "units' groups; or write a few effects as dummies, C(g). Without feedback, "
             "WithinPoisson absorbs any effects."
         )
-    own = [factor for factor in effect.factors if not _is(factor, period)]
+    own = [factor for factor in effect.factors if not factor.is_column(period)]
     group, stay = np.zeros(table.n_rows, dtype=np.int64), design.effects[0]
     if own:
         group = Effect.of(own, design.evaluator).codes
@@ -131,17 +137,15 @@ def read_groups(design: Design) -> Groups | None:
     return Groups(table, effect, stay, group, rows)
 
 
-def _is(factor: Expression, column: str) -> bool:
-    return factor.function == "column" and factor.value == column
-
-
 def warn_of_group_dummies(design: Design, notes: Notes) -> None:
     """Each dummy needs instruments of its own, and so many of them bias the estimate."""
     assert design.table.index is not None
     period, terms = design.table.index[1], Counter[str]()
     for column in design.x.regressors:
         factors = [piece.factor for piece in column.pieces if piece.coding is not None]
-        if len(factors) == len(column.pieces) > 1 and any(_is(f.uncoded, period) for f in factors):
+        if len(factors) == len(column.pieces) > 1 and any(
+            f.uncoded.is_column(period) for f in factors
+        ):
             terms[Term(tuple(factors)).as_effect] += 1
     for name, count in terms.items():
         if count > 2 * design.table.n_periods:

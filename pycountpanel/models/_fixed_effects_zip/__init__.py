@@ -20,6 +20,7 @@ from pycountpanel.models._fixed_effects_zip._conditional import (
     ConditionalMoments,
     overdispersion,
     pair_inputs,
+    strata_of,
 )
 from pycountpanel.models._fixed_effects_zip._kitazawa import (
     informative_pairs,
@@ -134,5 +135,10 @@ class FixedEffectsZIP(ZipModel, EquationModel):
         return replace(fit, excess_variance=partial(counts.excess_variance, self._assembled.units))
 
     def _settings_in_r(self) -> dict[str, Any]:
-        own = {"pairs": self._spec.pairs} if self._is_conditional else self._layout_in_r
+        own: dict[str, Any]
+        if self._is_conditional:
+            count, zero = (strata_of(self._design, parts) for parts in (1, 2))
+            own = {"pairs": self._spec.pairs, "count_strata": count, "zero_strata": zero}
+        else:
+            own = self._layout_in_r
         return {"moments": self._spec.moments, **own}

@@ -12,12 +12,14 @@ from pycountpanel.design._design import Design
 from pycountpanel.design._instruments import Instrument, difference
 from pycountpanel.design._linear_index import LinearIndex
 from pycountpanel.design._linear_input import LinearInput
+from pycountpanel.design._new_rows import Rows
+from pycountpanel.design._saturation import note_limit
 from pycountpanel.design._screening import Variation
-from pycountpanel.estimators._ml import LikelihoodEstimate, maximise
-from pycountpanel.estimators._space import Space
+from pycountpanel.estimators._ml import LikelihoodEstimate
 from pycountpanel.inference._covariance import likelihood_covariance
 from pycountpanel.inference._extra_moment import poisson_test
 from pycountpanel.inference._moment_fit import MomentFit
+from pycountpanel.models._base._part_fit import fit_part, part_maximum
 from pycountpanel.moments._assembly import Equation
 from pycountpanel.moments._conditional_zip import count_score, zero_score
 from pycountpanel.moments._inputs import Inputs
@@ -35,6 +37,7 @@ from pycountpanel.results._record import Estimates
 from pycountpanel.specs._models import FixedEffectsZIPSpec
 
 _POISSON = "counts are Poisson in the count regime"
+_LEFT = "The pairs of rows that it decides are left out, and predictions take it as zero."
 
 
 @dataclass(frozen=True)
@@ -61,8 +64,14 @@ class ConditionalMoments:
             )
             notes.add("assumption", text, AssumptionWarning)
         design = _estimable(design, spec, rows, facts, notes)
-        counts = CountLikelihood(_pairs_of(design, adjacent, both_positive, parts=1))
-        beta = _maximum(counts, design.x, "count_")
+
+        def likelihood(x: LinearIndex) -> CountLikelihood:
+            own = design.with_parts(x, design.parts[1])
+            return CountLikelihood(_pairs_of(own, adjacent, both_positive, parts=1))
+
+        x, counts, beta = fit_part(design.x, likelihood, "count")
+        note_limit(design.x, x, "count", f"Where it changes, one count is always 1. {_LEFT}", notes)
+        design = design.with_parts(x, design.parts[1])
         design, delta = _with_estimable_logit(design, adjacent, beta, notes)
         return cls(design, rows, adjacent is not None, counts, beta, delta)
 
@@ -97,8 +106,7 @@ class ConditionalMoments:
             build = summed_over_partners(score, pairs, len(self.start))
             return Equation(name, rows, build, list(map(Instrument, columns)))
         instruments = [Instrument(difference(column, table)) for column in part.columns]
-        informative = among(rows, self.design.y.values, pairs.informative)
-        equation = pair_inputs(self.design).equation(name, score, instruments, informative)
+        equation = pair_inputs(self.design).equation(name, score, instruments, pairs.later_rows)
         return replace(equation, weigh_all_rows=False)
 
 
@@ -115,9 +123,16 @@ def pair_inputs(design: Design) -> Inputs:
 def _pairs_of(design: Design, adjacent: Mask | None, informative: Informative, parts: int) -> Pairs:
     (x, w), usable, weights = design.parts, design.sample.usable, design.sample.weights
     indices = (x.input(0, usable), w.input(len(x.columns), usable))[:parts]
-    return Pairs(
-        usable, design.table.unit, design.y.values, indices, informative, adjacent, weights
-    )
+    unit, y, strata = design.table.unit, design.y.values, strata_of(design, parts)
+    return Pairs(usable, unit, y, indices, informative, adjacent, weights, strata)
+
+
+def strata_of(design: Design, parts: int) -> Floats | None:
+    """Equal for two rows unless separation in the first `parts` decides between them."""
+    limits = [p.limit.on(Rows.fitted(design.evaluator)) for p in design.parts[:parts] if p.limit]
+    if not limits:
+        return None
+    return np.unique(np.nan_to_num(limits), axis=1, return_inverse=True)[1].ravel()
 
 
 def _variations(design: Design, rows: Mask, adjacent: bool) -> list[Variation]:
@@ -166,18 +181,13 @@ def _estimable(
     return design.with_parts(x, w)
 
 
-def _maximum(likelihood: Any, part: LinearIndex, prefix: str) -> LikelihoodEstimate:
-    space = Space([prefix + column.name for column in part.columns], part.basis())
-    return maximise(likelihood, space, np.zeros(len(part.columns)), finish=True)
-
-
 def conditional_slopes(design: Design, most_rows: int | None) -> tuple[Floats, Floats]:
     """The count part from adjacent pairs, with rough variances; NaN if it has no estimate."""
     adjacent, x = design.sample.rows("pair"), design.x
     if most_rows:
         adjacent[most_rows:] = False
     pairs = _pairs_of(design, adjacent, both_positive, parts=1)
-    found = _maximum(CountLikelihood(pairs), x, "count_")
+    found = part_maximum(CountLikelihood(pairs), x, "count")
     if found.failure:
         return found.theta * np.nan, found.theta * np.nan
     scores = np.hstack(
@@ -199,12 +209,19 @@ def _with_estimable_logit(
     x, w = design.parts
     if beta.failure or not w.columns:
         return design, np.zeros(len(w.columns))
-    likelihood = ZeroLikelihood(_pairs_of(design, adjacent, two_or_more, parts=2), beta.theta)
-    found = _maximum(likelihood, w, "zero_")
-    if not found.failure:
-        return design, found.theta
+
+    def likelihood(part: LinearIndex) -> ZeroLikelihood:
+        own = design.with_parts(x, part)
+        return ZeroLikelihood(_pairs_of(own, adjacent, two_or_more, parts=2), beta.theta)
+
+    smaller, _, found = fit_part(w, likelihood, "zero", wholly=False)
+    has_excess = (smaller is w and not found.failure) or likelihood(w).has_excess_zeros()
+    if has_excess and not found.failure:
+        more = f"Where it changes, the excess zeros go only one way. {_LEFT}"
+        note_limit(w, smaller, "zero", more, notes)
+        return design.with_parts(x, smaller), found.theta
     why = str(found.failure)
-    if not likelihood.has_excess_zeros():
+    if not has_excess:
         why = f"within units, {design.y.name} has no more zeros than Poisson counts would"
     text = (
         f"The zero part is missing, because its logit has no finite estimate: {why}. The count "
@@ -219,11 +236,8 @@ def overdispersion(_: Estimates, fit: MomentFit) -> Note | None:
         return None
     text = (
         f"The positive counts vary {'more' if test.stat > 0 else 'less'} than Poisson counts would "
-        f"(z = {test.stat:.1f}), so the estimates are biased"
+        f"(z = {test.stat:.1f}, Pearson ratio {test.pearson_ratio:.3g}), so the estimates are "
+        "biased, and the zero part can show an effect that does not exist. FixedEffectsHurdle "
+        "assumes no distribution."
     )
-    size = (
-        ". In our simulations overdispersion pulled both parts towards zero."
-        if test.stat > 0
-        else "."
-    )
-    return Note("not Poisson", text + size)
+    return Note("not Poisson", text)

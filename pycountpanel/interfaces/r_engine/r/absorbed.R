@@ -25,12 +25,6 @@ absorbed_rows <- function(spec) {
   rows
 }
 
-absorbed_clusters <- function(spec, rows) {
-  ways <- if (length(spec$crossed)) spec$crossed else list(setting(spec, "cluster", spec$unit))
-  ways <- lapply(ways, `[`, rows)
-  if (length(ways) == 2) c(ways, list(paste(ways[[1]], ways[[2]]))) else ways
-}
-
 fit_absorbed <- function(spec, vcov, theta) {
   rows <- absorbed_rows(spec)
   effects <- lapply(spec$effects, function(level) match(level[rows], unique(level[rows])))
@@ -53,9 +47,8 @@ fit_absorbed <- function(spec, vcov, theta) {
     index <- index + fraction * step
     theta <- theta + fraction * move
   }
-  errors <- (x * weights * (y - mean)) %*% bread
-  parts <- lapply(absorbed_clusters(spec, rows), function(way) crossprod(rowsum(errors, way)))
-  robust <- Reduce(`+`, Map(`*`, parts, c(1, 1, -1)[seq_along(parts)]))
+  ways <- if (length(spec$crossed)) spec$crossed else list(setting(spec, "cluster", spec$unit))
+  robust <- clustered_sum((x * weights * (y - mean)) %*% bread, lapply(ways, `[`, rows))
   theta <- theta + move
   list(
     first = theta, earlier = theta, theta = theta, j = 0, ratio = 0, n_moments = length(theta),

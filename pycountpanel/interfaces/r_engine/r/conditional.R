@@ -1,5 +1,6 @@
 # The conditional moments of the fixed-effects ZIP model, from the formulas in
 # docs/zero-inflated.md. `spec` holds unit, period, y, the lists x and w, the offsets, and `pairs`.
+# After separation, a part pairs only the rows with the same `count_strata` or `zero_strata`.
 
 # Every pair as the numbers of its later and its earlier row.
 row_pairs <- function(spec) {
@@ -26,6 +27,7 @@ conditional_model <- function(spec) {
   n <- pmax(total, 2)
   group <- if (is.null(spec$cluster)) pairs$unit else spec$cluster[pairs$row.x]
   weight <- (total >= 2) * if (is.null(spec$weights)) 1 else spec$weights[pairs$row.x]
+  in_stratum <- function(name) change_in(setting(spec, name, 0)) == 0
   survive <- function(k) 1 - (1 - k)^n - n * k * (1 - k)^(n - 1)
   moments <- function(theta) {
     step <- drop(dx %*% theta[seq_len(ncol(dx))]) + change_in(setting(spec, "offset", 0))
@@ -36,8 +38,9 @@ conditional_model <- function(spec) {
     inside <- 1 - p^n - (1 - p)^n
     on <- survive(1 - p) * ((y == total) - both * p^n / inside)
     off <- survive(p) * ((y == 0) - both * (1 - p)^n / inside)
-    count <- both * (y - n * (p - p^n) / inside)
-    rowsum_complex(cbind(dx * count, dw * (off * h - on * (1 - h))) * weight, group)
+    count <- in_stratum("count_strata") * both * (y - n * (p - p^n) / inside)
+    zero <- in_stratum("zero_strata") * (off * h - on * (1 - h))
+    rowsum_complex(cbind(dx * count, dw * zero) * weight, group)
   }
   list(
     moments = function(theta) Re(moments(theta)),

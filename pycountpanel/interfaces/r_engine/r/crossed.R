@@ -1,6 +1,13 @@
 # The sandwich for two ways of clustering, or for clusters between which units move (Cameron,
 # Gelbach and Miller 2011). `spec$crossed` lists each way's clusters, with -1 outside the sample.
 
+# The covariance that each row's part in the estimate's error gives, for one or two `ways`.
+clustered_sum <- function(errors, ways) {
+  if (length(ways) == 2) ways <- c(ways, list(paste(ways[[1]], ways[[2]])))
+  parts <- lapply(ways, function(way) crossprod(rowsum(errors, way)))
+  Reduce(`+`, Map(`*`, parts, c(1, 1, -1)[seq_along(parts)]))
+}
+
 # The moments of a model in levels, with a row for each row of the table.
 moments_by_row <- function(spec, layout, theta) {
   d <- wide_data(spec)

@@ -1,5 +1,29 @@
 # Pooled ZIP by pscl::zeroinfl. `spec` holds y, offset, zero_offset, and the lists x, w and
-# clusters. Optional: weights, excluded.
+# clusters. Optional: weights, excluded, distribution.
+
+# pscl gives no scores for its theta, so the negative binomial's come from complex steps. The last
+# coefficient is the dispersion.
+negbin_scores <- function(data, theta) {
+  size <- ncol(data$x)
+  loglik <- function(theta) {
+    mu <- exp(drop(data$x %*% theta[seq_len(size)]) + data$count_offset)
+    odds <- exp(drop(data$w %*% theta[size + seq_len(ncol(data$w))]) + data$zero_offset)
+    k <- theta[length(theta)]
+    rising <- c(0, cumsum(log(1 + k * (seq_len(max(data$y)) - 1))))[data$y + 1]
+    count <- rising + data$y * log(mu) - (data$y + 1 / k) * log(1 + k * mu)
+    data$weight * (ifelse(data$y > 0, count, log(odds + exp(count))) - log(1 + odds))
+  }
+  do.call(cbind, complex_slopes(loglik, theta))
+}
+
+negbin_covariance <- function(data, theta, clusters) {
+  steps <- diag(1e-5 * c(rep(1, length(theta) - 1), theta[length(theta)]))
+  information <- apply(steps, 2, function(h) {
+    colSums(negbin_scores(data, theta - h) - negbin_scores(data, theta + h)) / (2 * sum(h))
+  })
+  bread <- inverse((information + t(information)) / 2)
+  if (is.null(clusters)) bread else clustered_sum(negbin_scores(data, theta) %*% bread, clusters)
+}
 
 fit_zip <- function(spec, vcov) {
   x <- do.call(cbind, spec$x)
@@ -17,20 +41,47 @@ fit_zip <- function(spec, vcov) {
   data$x <- x %*% bases[[1]]
   data$w <- w %*% bases[[2]]
   basis <- block_diagonal(bases)
-  fit <- pscl::zeroinfl(
-    y ~ 0 + x + offset(count_offset) | 0 + w + offset(zero_offset), data[rows, ],
-    weights = weight,
-    control = pscl::zeroinfl.control(reltol = 1e-16, ndeps = rep(1e-5, ncol(basis)))
-  )
-  covariance <- if (vcov == "classical") {
-    stats::vcov(fit)
-  } else {
-    sandwich::vcovCL(fit,
-      cluster = data.frame(spec$clusters)[rows, ], type = "HC0", cadjust = FALSE, multi0 = FALSE
-    )
+  # An offset that stands for a separated coefficient would wreck pscl's own start.
+  start <- if (any(abs(spec$zero_offset[rows]) >= 40)) {
+    positive <- data[rows & spec$y > 0, ]
+    count <- glm.fit(positive$x, positive$y, offset = positive$count_offset, family = poisson())
+    list(count = or_zero(count$coefficients), zero = numeric(ncol(w)), theta = 1)
   }
+  fit_with <- function(dist) {
+    steps <- rep(1e-5, ncol(basis) + (dist == "negbin"))
+    from <- function(start) {
+      pscl::zeroinfl(
+        y ~ 0 + x + offset(count_offset) | 0 + w + offset(zero_offset), data[rows, ],
+        weights = weight, dist = dist,
+        control = pscl::zeroinfl.control(reltol = 1e-16, ndeps = steps, start = start)
+      )
+    }
+    # Its optimiser can stop short, and then goes on when it is started again.
+    fit <- from(start)
+    for (round in 1:5) {
+      before <- fit$loglik
+      fit <- from(c(fit$coefficients, theta = fit$theta))
+      if (fit$loglik < before + 1e-8) break
+    }
+    fit
+  }
+  fit <- fit_with("poisson")
+  theta <- coef(fit)
+  clusters <- if (vcov != "classical") data.frame(spec$clusters)[rows, , drop = FALSE]
+  wider <- if (identical(spec$distribution, "negbin")) fit_with("negbin")
+  if (isTRUE(wider$loglik > fit$loglik + 1e-7)) {
+    fit <- wider
+    theta <- c(coef(fit), 1 / fit$theta)
+    covariance <- negbin_covariance(data[rows, ], theta, clusters)
+  } else if (is.null(clusters)) {
+    covariance <- stats::vcov(fit)
+  } else {
+    covariance <- sandwich::vcovCL(fit, clusters, type = "HC0", cadjust = FALSE, multi0 = FALSE)
+  }
+  # Where the Poisson fit is as good, the dispersion is zero and has no variance.
+  if (!is.null(wider)) basis <- block_diagonal(list(basis, diag(1)))[, seq_along(theta)]
   list(
-    theta = drop(basis %*% coef(fit)), vcov = as.vector(basis %*% covariance %*% t(basis)),
+    theta = drop(basis %*% theta), vcov = as.vector(basis %*% covariance %*% t(basis)),
     loglik = fit$loglik, converged = fit$converged
   )
 }

@@ -74,11 +74,9 @@ block_diagonal <- function(blocks) {
 }
 
 moment_model <- function(spec) {
-  if (spec$moments == "dynamic") {
-    return(dynamic_model(spec))
-  }
-  if (spec$moments == "conditional") {
-    return(conditional_model(spec))
+  own <- list(dynamic = dynamic_model, conditional = conditional_model, hurdle = hurdle_model)
+  if (spec$moments %in% names(own)) {
+    return(own[[spec$moments]](spec))
   }
   d <- wide_data(spec)
   dispersion <- setting(spec, "dispersion", 0)

@@ -1,0 +1,84 @@
+"""The models with a count part and a zero part."""
+
+import math
+from collections import defaultdict
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pycountpanel._types import Floats
+from pycountpanel.design._coefficients import CoefficientBlock
+from pycountpanel.design._design import Design
+from pycountpanel.design._screening import Variation
+from pycountpanel.design._slopes import row_slopes
+from pycountpanel.models._base._model import Model
+from pycountpanel.results._record import Estimates, MeanEffect
+
+
+class TwoPartModel(Model):
+    def _read(self, text: str, data: Any) -> Design:
+        design = super()._read(text, data)
+        # Before any is dropped. An effect on the mean needs both parts' columns.
+        self._written = {
+            f"{name}_{column.name}": column.as_written
+            for name, part in zip(("count", "zero"), design.parts)
+            for column in part.regressors
+        }
+        return design
+
+    def _blocks(self) -> list[CoefficientBlock]:
+        x, w = self._design.parts
+        return [x.block("exponent", "count_"), w.block("zero", "zero_")]
+
+    def _by_part(self, theta: Floats) -> list[Floats]:
+        return np.split(theta, np.cumsum([len(p.columns) for p in self._design.parts]))[:2]
+
+    def _screened(self, design: Design, variation: Variation) -> Design:
+        x, w = design.parts
+        x = x.screened(variation, self._notes, "count regressor")
+        return design.with_parts(x, w.screened(variation, self._notes, "zero regressor"))
+
+    def _mean_effects(self, estimates: Estimates, fit: Any) -> list[MeanEffect] | None:
+        """The slope of log E[y] is that of x'b, less that of w'd times the chance of a zero."""
+        if (zeros := self._chance_of_zero(fit.theta)) is None:
+            return None
+        design, sample, effects = self._design, self._sample, []
+        theta = dict(zip(estimates.names, estimates.theta))
+        slopes = row_slopes(self._written, design.formula.outcome, design.evaluator, sample)
+        feeds_back = any(design.reads_outcome(part.uses) for part in design.parts)
+        for variable in dict.fromkeys(
+            s.variable for s in slopes if s.weights.keys() & theta.keys()
+        ):
+            by_lag = [slope for slope in slopes if slope.variable == variable]
+            now = [slope for slope in by_lag if not slope.lag]
+            for horizon, own in (("short run", now), ("long run", by_lag)):
+                if horizon == "long run" and feeds_back:
+                    effects.append(MeanEffect(variable, horizon, np.nan, np.nan))
+                    continue
+                if horizon == "long run" and own == now:
+                    effects.append(replace(effects[-1], horizon=horizon))
+                    continue
+                weights, in_zeros = defaultdict[str, float](float), np.zeros(len(zeros))
+                for name, values in (pair for slope in own for pair in slope.weights.items()):
+                    if name.startswith("zero_"):
+                        values = -zeros * values
+                        in_zeros += values * theta.get(name, 0.0)
+                    weights[name] += sample.mean(values + np.zeros(len(zeros)))
+                gradient, value, error = np.array([weights[n] for n in theta]), np.nan, np.nan
+                if not any(weight for name, weight in weights.items() if name not in theta):
+                    value = float(gradient @ estimates.theta)
+                    variance = self._mean_variance(estimates, fit, gradient, in_zeros)
+                    error = math.sqrt(variance) if variance >= 0 else np.nan
+                effects.append(MeanEffect(variable, horizon, value, error))
+        return effects
+
+    def _chance_of_zero(self, theta: Floats) -> Floats | None:
+        """By row, what has the same mean as the zero part's probability; None if nothing has."""
+        return None
+
+    def _mean_variance(
+        self, estimates: Estimates, fit: Any, gradient: Floats, in_zeros: Floats
+    ) -> float:
+        """`gradient` holds that chance fixed. `in_zeros` is the zero part's term, by row."""
+        raise NotImplementedError

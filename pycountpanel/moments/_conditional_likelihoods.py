@@ -1,0 +1,175 @@
+"""Likelihoods from which a unit's total removes its effect: Poisson's and the logit's.
+
+Both are concave, and a unit's information is a weighted sum of squares of some vectors.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from pycountpanel._types import Floats, Ints, Mask
+from pycountpanel.design._linear_input import Gathered, LinearInput
+from pycountpanel.moments._pairs import Pairs
+
+_CELLS = 150_000
+
+
+class Block(NamedTuple):
+    """Rows by units. A unit with fewer rows has an offset of minus infinity in the others."""
+
+    units: Ints
+    y: Floats
+    # A layer for each regressor.
+    x: Floats
+    offset: Floats
+    weights: Floats
+
+
+class UnitTerms(NamedTuple):
+    """With the units on the last axis. The information is the sum of size * vector * vector'."""
+
+    loglik: Floats
+    score: Floats
+    vectors: Floats
+    sizes: Floats
+
+
+class ConditionalLikelihood(ABC):
+    def __init__(
+        self, rows: Mask, unit: Ints, y: Floats, index: LinearInput, weights: Floats | None
+    ) -> None:
+        self._rows, self._unit, self._y, self._index = np.flatnonzero(rows), unit, y, index
+        self._weights, self.size = weights, len(index.columns)
+
+    @abstractmethod
+    def _kinds(self, lengths: Ints, totals: Floats) -> Ints:
+        """A block holds units of one kind, which is also their number of states in a row."""
+
+    @abstractmethod
+    def _terms(self, block: Block, index: Floats) -> UnitTerms: ...
+
+    def _finished(self, block: Block) -> Block:
+        return block
+
+    @cached_property
+    def _blocks(self) -> list[Block]:
+        rows, blocks = self._rows, list[Block]()
+        if not (len(rows) and self.size):
+            return blocks
+        starts = np.flatnonzero(np.diff(self._unit[rows], prepend=-1))
+        lengths = np.diff(starts, append=len(rows))
+        kinds = self._kinds(lengths, np.add.reduceat(self._y[rows], starts))
+        for kind in np.unique(kinds):
+            own = np.flatnonzero(kinds == kind)
+            own = own[np.argsort(-lengths[own], kind="stable")]
+            while len(own):
+                longest = lengths[own[0]]
+                chosen, own = np.split(own, [max(_CELLS // (longest * kind * (self.size + 1)), 16)])
+                steps = np.arange(longest)[:, None]
+                present = steps < lengths[chosen]
+                blocks.append(
+                    self._finished(self._block(rows[starts[chosen] + steps * present], present))
+                )
+        return blocks
+
+    def _block(self, rows: Ints, present: Mask) -> Block:
+        # A unit's level cancels, and removing it keeps the digits.
+        index = self._index.change(rows.ravel(), np.broadcast_to(rows[0], rows.shape).ravel())
+        offset = np.where(present.ravel(), index.base, -np.inf).reshape(rows.shape)
+        weights = np.ones(rows.shape[1]) if self._weights is None else self._weights[rows[0]]
+        x = index.design.reshape(self.size, *rows.shape)
+        return Block(self._unit[rows[0]], self._y[rows] * present, x, offset, weights)
+
+    def by_block(self, theta: Floats) -> Iterator[tuple[Ints, UnitTerms]]:
+        """The table's units, and their weighted terms."""
+        for block in self._blocks:
+            index = np.tensordot(theta, block.x, 1) + block.offset
+            loglik, score, vectors, sizes = self._terms(block, index - index.max(axis=0))
+            own = block.weights
+            yield block.units, UnitTerms(loglik * own, score * own, vectors, sizes * own)
+
+    def derivatives(self, theta: Floats) -> tuple[float, Floats, Floats]:
+        value, score, information = 0.0, np.zeros(self.size), np.zeros((self.size, self.size))
+        for _, terms in self.by_block(theta):
+            value, score = value + float(terms.loglik.sum()), score + terms.score.sum(axis=1)
+            information += information_of(terms.vectors, terms.sizes)
+        return value, score, information
+
+
+def information_of(vectors: Floats, sizes: Floats) -> Floats:
+    return (vectors * sizes).reshape(len(vectors), -1) @ vectors.reshape(len(vectors), -1).T
+
+
+class ConditionalPoisson(ConditionalLikelihood):
+    """Hausman, Hall and Griliches (1984). Only the mean need be right (Wooldridge 1999)."""
+
+    def _kinds(self, lengths: Ints, totals: Floats) -> Ints:
+        return np.ones(len(lengths), dtype=np.int64)
+
+    def _terms(self, block: Block, index: Floats) -> UnitTerms:
+        shares, totals = np.exp(index), block.y.sum(axis=0)
+        sums = shares.sum(axis=0)
+        shares /= sums
+        vectors = block.x - np.einsum("ktn,tn->kn", block.x, shares)[:, None]
+        loglik = np.einsum("tn,tn->n", block.y, np.maximum(index, -1e300)) - totals * np.log(sums)
+        score = np.einsum("ktn,tn->kn", vectors, block.y)
+        return UnitTerms(loglik, score, vectors, shares * totals)
+
+
+class ConditionalLogit(ConditionalLikelihood):
+    """Chamberlain (1980), for a y of 0 or 1 that takes both values in each unit.
+
+    Let e(t, s) add up the odds of all the ways to place s ones in the first t rows. The recursion
+    runs on the ratios e(t, s) / e(t, s - 1), which cannot overflow however long the panel is.
+    """
+
+    def _kinds(self, lengths: Ints, totals: Floats) -> Ints:
+        return np.minimum(totals, lengths - totals).astype(np.int64)
+
+    def _finished(self, block: Block) -> Block:
+        """Where the ones are the majority, place the zeros instead."""
+        present = np.isfinite(block.offset)
+        sign = np.where(2 * block.y.sum(axis=0) > present.sum(axis=0), -1.0, 1.0)
+        return block._replace(
+            y=np.where(sign > 0, block.y, present - block.y),
+            x=block.x * sign,
+            offset=np.where(present, block.offset * sign, -np.inf),
+        )
+
+    def _terms(self, block: Block, index: Floats) -> UnitTerms:
+        (length, count), ones = index.shape, int(block.y[:, 0].sum())
+        odds = np.exp(np.maximum(index, -690.0)) * np.isfinite(block.offset)
+        # By s: the ratio; and the mean of the sum of x over the ones, which is zero at s = 0.
+        ratios, means = np.zeros((ones, count)), np.zeros((self.size, ones + 1, count))
+        # By t and s: the chance that row t is the last of s ones, or is not; and what it then adds.
+        taken, passed = np.empty((2, length, ones, count))
+        vectors = np.empty((self.size, length, ones, count))
+        for t in range(length):
+            total = ratios + odds[t]
+            np.divide(odds[t], total, out=taken[t])
+            np.divide(ratios, total, out=passed[t])
+            np.add(block.x[:, t, None], means[:, :-1] - means[:, 1:], out=vectors[:, t])
+            means[:, 1:] += taken[t] * vectors[:, t]
+            ratios = total
+            ratios[1:] *= passed[t, :-1]
+        # Backwards: the chance that s ones are left for the rows up to t.
+        left = np.zeros((ones, count))
+        left[-1] = 1.0
+        for t in reversed(range(length)):
+            moved = left * taken[t]
+            left -= moved
+            left[:-1] += moved[1:]
+            passed[t] *= moved
+        loglik = np.einsum("tn,tn->n", block.y, np.maximum(index, -1e300)) - np.log(ratios).sum(0)
+        score = np.einsum("ktn,tn->kn", block.x, block.y) - means[:, -1]
+        return UnitTerms(
+            loglik, score, vectors.reshape(self.size, -1, count), passed.reshape(-1, count)
+        )
+
+    def log_odds(self) -> Iterator[Gathered]:
+        rows = np.zeros(len(self._y), dtype=bool)
+        rows[self._rows] = True
+        return Pairs(rows, self._unit, self._y, (self._index,), np.not_equal).log_odds(0)
