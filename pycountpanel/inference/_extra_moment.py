@@ -38,7 +38,7 @@ def poisson_test(fit: MomentFit) -> HypothesisTest:
     test = extra_moment_test(name, null, fit, found.by_unit, found.slope, total)
     if test.reason:
         return test
-    # The units' terms are skewed, and Hall's (1992) transformation takes that out of z.
+    # The units' terms are skewed, and this rising cubic takes that out of z.
     sums, z = fit.system.to_groups(found.by_unit), test.stat
     skew = float(np.sum(sums**3) / np.sum(sums**2) ** 1.5)
     z += skew * z**2 / 3 + skew**2 * z**3 / 27 + skew / 6

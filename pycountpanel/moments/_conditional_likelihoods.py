@@ -104,7 +104,7 @@ def information_of(vectors: Floats, sizes: Floats) -> Floats:
 
 
 class ConditionalPoisson(ConditionalLikelihood):
-    """Hausman, Hall and Griliches (1984). Only the mean need be right (Wooldridge 1999)."""
+    """Its scores have mean zero if only the counts' mean is right."""
 
     def _kinds(self, lengths: Ints, totals: Floats) -> Ints:
         return np.ones(len(lengths), dtype=np.int64)
@@ -120,7 +120,7 @@ class ConditionalPoisson(ConditionalLikelihood):
 
 
 class ConditionalLogit(ConditionalLikelihood):
-    """Chamberlain (1980), for a y of 0 or 1 that takes both values in each unit.
+    """Chamberlain's, for a y of 0 or 1 that takes both values in each unit.
 
     Let e(t, s) add up the odds of all the ways to place s ones in the first t rows. The recursion
     runs on the ratios e(t, s) / e(t, s - 1), which cannot overflow however long the panel is.

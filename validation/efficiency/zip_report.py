@@ -94,8 +94,8 @@ def write(run: Runner, folder: Path) -> None:
     write_report(
         folder / "efficiency-zip.md",
         "# The models of many zeros",
-        f"Written by `make efficiency`, with {run.replications:,} draws a cell. A fit that fails is "
-        "left out of its estimator's figures, which flatters those that fail often. "
+        f"Written by `make efficiency`, with {run.replications:,} draws a cell. A fit that fails "
+        "is left out of its estimator's figures, which flatters those that fail often. "
         f"{versions_line()}",
         "## Targets",
         markdown_table(pd.DataFrame([*_targets(fits[fits.cell.isin(study.MAIN)], real), *targets])),

@@ -43,27 +43,20 @@ fit_zip <- function(spec, vcov) {
   basis <- block_diagonal(bases)
   # An offset that stands for a separated coefficient would wreck pscl's own start.
   start <- if (any(abs(spec$zero_offset[rows]) >= 40)) {
-    positive <- data[rows & spec$y > 0, ]
-    count <- glm.fit(positive$x, positive$y, offset = positive$count_offset, family = poisson())
-    list(count = or_zero(count$coefficients), zero = numeric(ncol(w)), theta = 1)
+    open <- data[rows & abs(spec$zero_offset) < 40, ]
+    rough <- function(...) or_zero(glm.fit(...)$coefficients)
+    list(
+      count = with(data[rows, ], rough(x, y, offset = count_offset, family = poisson())),
+      zero = with(open, rough(w, y == 0, offset = zero_offset, family = binomial())), theta = 1
+    )
   }
   fit_with <- function(dist) {
     steps <- rep(1e-5, ncol(basis) + (dist == "negbin"))
-    from <- function(start) {
-      pscl::zeroinfl(
-        y ~ 0 + x + offset(count_offset) | 0 + w + offset(zero_offset), data[rows, ],
-        weights = weight, dist = dist,
-        control = pscl::zeroinfl.control(reltol = 1e-16, ndeps = steps, start = start)
-      )
-    }
-    # Its optimiser can stop short, and then goes on when it is started again.
-    fit <- from(start)
-    for (round in 1:5) {
-      before <- fit$loglik
-      fit <- from(c(fit$coefficients, theta = fit$theta))
-      if (fit$loglik < before + 1e-8) break
-    }
-    fit
+    pscl::zeroinfl(
+      y ~ 0 + x + offset(count_offset) | 0 + w + offset(zero_offset), data[rows, ],
+      weights = weight, dist = dist,
+      control = pscl::zeroinfl.control(reltol = 1e-16, ndeps = steps, start = start)
+    )
   }
   fit <- fit_with("poisson")
   theta <- coef(fit)
