@@ -111,9 +111,11 @@ def check_choice(option: str, value: object, choices: Collection[str]) -> None:
         raise SpecificationError(f"{option}={value!r} is unknown. Use {listing(choices, 20)}.")
 
 
-def check_count(option: str, value: object, least: int = 0) -> None:
+def check_count(option: str, value: object, least: int = 0, *, most: int | None = None) -> None:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise SpecificationError(f"{option} must be a whole number from {least}, not {value!r}.")
+    if most is not None and int(value) > most:
+        raise SpecificationError(f"{option} is {int(value):,}, and the limit is {most:,}.")
 
 
 def check_flags(**flags: object) -> None:

@@ -1,5 +1,6 @@
 """What a fit has to report. Code tells findings apart by their kind, and people by their words."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -36,6 +37,25 @@ class Note:
     kind: str
     text: str
     warning: type[CountPanelWarning] | None = None
+
+
+# The kinds of note from the gravest down. Any other kind comes after these.
+_GRAVITY = (
+    # The estimates may be wrong.
+    *("differs from refit", "offset", "assumption", "bias", "doubtful keys", "explosive feedback"),
+    *("not Poisson", "no excess zeros", "second root", "lower minimum", "far from two steps"),
+    *("no time effects", "no finite effect", "negative feedback", "negative dispersion"),
+    # Their errors may be.
+    *("weak instruments", "many instruments", "singular covariance", "dominance", "few groups"),
+    *("rival minimum", "indefinite covariance", "lone groups", "thin period", "precision"),
+    # A part of the model was left out.
+    *("separation", "no zero part", "no count part", "collinear", "boundary", "short panel"),
+)
+
+
+def gravest_first(notes: Iterable[Note]) -> list[Note]:
+    places = {kind: place for place, kind in enumerate(_GRAVITY)}
+    return sorted(notes, key=lambda note: places.get(note.kind, len(places)))
 
 
 class Notes(list[Note]):

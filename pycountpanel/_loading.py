@@ -92,6 +92,10 @@ def _completed(saved: Record, refit: Record) -> Record:
         own = replace(own, restated=new.restated)
     if saved.mean_effects is None and version_of(saved) < 3:
         saved = replace(saved, mean_effects=refit.mean_effects)
+    if version_of(saved) == 2:
+        switches = {(s.variable, s.lag) for s in refit.slopes if s.is_switch}
+        slopes = [replace(s, is_switch=(s.variable, s.lag) in switches) for s in saved.slopes]
+        saved = replace(saved, slopes=slopes)
     if version_of(saved) < 2:
         own = replace(own, effective_units=new.effective_units)
         saved = replace(saved, slopes=refit.slopes, likelihood=saved.likelihood or refit.likelihood)

@@ -6,11 +6,12 @@ import time
 from collections.abc import Callable, Generator, Sequence
 from contextlib import closing
 from functools import cache
+from pickle import PicklingError
 from typing import Any, TypeVar
 
 import numpy as np
 
-from pycountpanel._errors import silenced
+from pycountpanel._errors import SpecificationError, silenced
 
 Outcome = TypeVar("Outcome")
 
@@ -72,6 +73,31 @@ def _run(work: Callable[[range], Outcome], batch: range, caller: int) -> tuple[r
         return batch, work(batch)
 
 
+def _as_they_end(tasks: Sequence[Any], n_jobs: int | None) -> Generator[Any, None, None]:
+    from joblib import Parallel, effective_n_jobs
+
+    try:
+        streaming = Parallel(n_jobs=n_jobs, return_as="generator_unordered")
+    except ValueError:
+        streaming = None
+    if streaming is not None:
+        yield from streaming(tasks)
+        return
+    # A backend such as "multiprocessing" hands back only whole lists, so it gets short ones.
+    with Parallel(n_jobs=n_jobs) as parallel:
+        for group in in_batches(len(tasks), 4 * effective_n_jobs(n_jobs)):
+            try:
+                outcomes = parallel(tasks[group.start : group.stop])
+            except (AttributeError, PicklingError) as error:
+                if "pickle" not in str(error) and "local object" not in str(error):
+                    raise
+                raise SpecificationError(
+                    f"joblib's {type(parallel._backend).__name__} cannot send this work to its "
+                    f"workers ({error}). Use the default backend, or a module's functions."
+                ) from None
+            yield from outcomes
+
+
 def run_batches(
     work: Callable[[range], Outcome],
     batches: Sequence[range],
@@ -82,17 +108,16 @@ def run_batches(
     done: int = 0,
 ) -> Generator[tuple[range, Outcome], None, None]:
     """Each batch with its outcome, as it ends. `progress=None` shows a bar on terminals only."""
-    from joblib import Parallel, delayed
+    from joblib import delayed
     from tqdm.auto import tqdm
 
     total = done + sum(map(len, batches))
     hidden = None if progress is None else not progress
     with tqdm(total=total, initial=done, desc=label, unit="rep", disable=hidden) as bar:
         if batches:
-            parallel = Parallel(n_jobs=n_jobs, return_as="generator_unordered")
-            tasks = (delayed(_run)(work, batch, os.getpid()) for batch in batches)
+            tasks = [delayed(_run)(work, batch, os.getpid()) for batch in batches]
             # Closing the results stops the workers, also when the caller fails between two of them.
-            with closing(parallel(tasks)) as results:
+            with closing(_as_they_end(tasks, n_jobs)) as results:
                 for batch, outcome in results:
                     bar.update(len(batch))
                     yield batch, outcome

@@ -6,10 +6,11 @@ from pycountpanel._errors import SpecificationError
 
 MAX_PERIODS = 2_000
 MAX_MOMENTS = 5_000
+MAX_REPLICATIONS = 1_000_000
 MAX_CATEGORICAL_FACTORS = 8
 MAX_DEGREE, MAX_BASIS_COLUMNS = 50, 1_000
 _DEFAULT_GB, _DEFAULT_DUMMIES = 16.0, 1_000
-_REMEDY = "Use collapse=True, or fewer lags, such as instruments='gmm(y, 2:3) + gmm(x, 1:2)'."
+_REMEDY = "Use fewer instruments, such as instruments='gmm(y, 2:3) + gmm(x, 1:2)'."
 
 
 def check_moments(count: int) -> None:

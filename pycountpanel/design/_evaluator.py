@@ -32,11 +32,15 @@ _UNDEFINED = "Look for the log of zero or of a negative number, or a division by
 
 
 class Nudge(NamedTuple):
-    """A small change to one variable at one lag, for taking slopes."""
+    """A change to one variable at one lag. A `lasting` one holds at every shorter lag too."""
 
     key: str
     lag: int
-    step: Floats
+    step: Floats | float
+    lasting: bool = False
+
+    def moves(self, key: str, lag: int) -> bool:
+        return key == self.key and (lag == self.lag or (self.lasting and lag < self.lag))
 
 
 @dataclass(frozen=True)
@@ -95,7 +99,7 @@ class Evaluator:
         nudge = self.nudge
         if nudge is not None and node.uses:
             plain = replace(self, nudge=None)
-            if (node.base.key, node.lag + lag) == nudge[:2]:
+            if nudge.moves(node.base.key, node.lag + lag):
                 return numbers(plain._walk(node, lag)) + nudge.step
             if node.function in STEPS:
                 return plain._walk(node, lag)

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from pycountpanel._errors import AssumptionWarning, SpecificationError
 from pycountpanel._findings import Notes
@@ -132,6 +133,7 @@ def warn_if_too_recent(
     lag: int,
     why: str,
     notes: Notes,
+    table: Table,
 ) -> None:
     """Warn of instruments that read one of `uses` fewer than `lag` periods back."""
     newest: dict[str, int] = {}
@@ -141,6 +143,8 @@ def warn_if_too_recent(
         for name, own_lag in sorted(instrument.column.uses):
             low = instrument.low
             if name in newest and (low is None or low + own_lag < lag + newest[name]):
+                if _is_fixed_in_advance(table, name):
+                    continue
                 notes.add(
                     "assumption",
                     f"The instrument {instrument} uses {name} at a lag below "
@@ -148,3 +152,13 @@ def warn_if_too_recent(
                     AssumptionWarning,
                 )
                 break
+
+
+def _is_fixed_in_advance(table: Table, name: str) -> bool:
+    """What is the same for all units, or never changes in one, cannot respond to a unit's shock."""
+    codes = pd.factorize(table.raw(name))[0]
+    return any(
+        len(np.unique(own[codes >= 0] * (codes.max() + 1) + codes[codes >= 0]))
+        == len(np.unique(own[codes >= 0]))
+        for own in (table.period, table.unit)
+    )

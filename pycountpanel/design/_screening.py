@@ -157,5 +157,9 @@ def _only_rounding(values: Floats, square: float, variation: Variation) -> bool:
     size = max(own.max(initial=0.0), -own.min(initial=0.0)) ** 2
     if square <= 1e-24 * size or square > 1e-14 * size:
         return bool(square <= 1e-24 * size)
+    # One unit's huge level must not set the scale for the others.
+    earlier = variation.earlier
+    if earlier is not None and (np.abs(own - values[earlier]) > 1e-6 * np.abs(own)).any():
+        return False
     # Stata stores its variables in single precision.
     return bool((own == own.astype(np.float32)).all() and (own != np.round(own)).any())

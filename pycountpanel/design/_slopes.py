@@ -34,6 +34,8 @@ class Slope:
     averaged: bool = False
     # "outcome" for the outcome itself, and "function" for another function of it.
     of_outcome: str | None = None
+    # Whether the variable is only ever 0 or 1.
+    is_switch: bool = False
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,10 @@ class _Share:
     averaged: bool = False
     # What the weight is the mean of, where that differs from row to row.
     by_row: Floats | None = None
+
+    @property
+    def is_numeric(self) -> bool:
+        return self.variable is not None and self.key == self.variable.key
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,8 +78,41 @@ def slopes_of(
             weights={**slope.weights, coefficient: share.weight},
             coefficient=coefficient if share.own else slope.coefficient,
             averaged=slope.averaged or share.averaged,
+            is_switch=slope.is_switch or _is_switch(share, columns[coefficient], evaluator, sample),
         )
     return list(slopes.values())
+
+
+def lasting_changes(
+    columns: Mapping[str, Column],
+    outcome: Term,
+    evaluator: Evaluator,
+    sample: Sample,
+    variable: str,
+    change: float,
+) -> dict[int, dict[str, float]]:
+    """By the periods since `variable` changed, the mean change in each coefficient's column."""
+    found = _shares(columns, outcome, evaluator, sample, whole=False)
+    shares = [(coefficient, share) for coefficient, name, share in found if name == variable]
+    curved = {name: share.key for name, share in shares if share.averaged and share.is_numeric}
+    changes = {}
+    for elapsed in sorted({share.lag for _, share in shares}):
+        changes[elapsed] = own = dict.fromkeys((name for name, _ in shares), 0.0)
+        for name, share in shares:
+            own[name] += change * share.weight * (share.lag <= elapsed)
+        for name, key in curved.items():
+            moved = evaluator.on(evaluator.table, Nudge(key, elapsed, change, lasting=True))
+            own[name] = sample.mean(_product(columns[name].pieces, moved) - columns[name].values)
+    return changes
+
+
+def _is_switch(share: _Share, column: Column, evaluator: Evaluator, sample: Sample) -> bool:
+    values = column.values
+    if not share.own:
+        if share.variable is None or not share.is_numeric:
+            return False
+        values = np.asarray(evaluator.factor(lagged(share.variable, share.lag)))
+    return bool(((values == 0) | (values == 1))[sample.usable].all())
 
 
 def row_slopes(

@@ -27,7 +27,7 @@ _UNSETTLED = Failure("unsettled", "the multipliers did not settle in 100 iterati
 _OUTSIDE_HULL = Failure(
     "hull",
     "zero is outside the convex hull of the units' moments, so no probabilities can set them "
-    "to zero; use fewer moments (collapse=True) or method='cue'",
+    "to zero; use fewer moments, or method='cue'",
 )
 
 
@@ -117,7 +117,8 @@ def gel(
     def criterion(theta: Floats) -> Point:
         moments = moment_set.at(theta)
         if not warm:
-            check_memory(3.0 * moments.n_moments * moment_set.n_groups, f"method={method!r}")
+            numbers = 3.0 * moments.n_moments * moment_set.n_groups
+            check_memory(numbers, f"method={method!r}", "Use method='twostep', or fewer moments.")
             warm.append(np.zeros(moments.n_moments))
         g = Stack(moments)
         inner = _solve_inner(g, method, warm[0])

@@ -123,7 +123,8 @@ def _search(
         stalled = idle > 3 and length < 1e-6 and _exhausted(point, step)
         if interior and (length < tolerance or stalled):
             if not use_omitted or stalled or _agrees(point, tolerance, pinned):
-                return Minimum(theta, point, iteration, _flat_direction(point, theta, space))
+                held = bound_axis if pinned else None
+                return Minimum(theta, point, iteration, _flat_direction(point, theta, space, held))
             omitted, use_omitted = omitted * 0.0, False
             continue
         for place, minimum in known_places:
@@ -253,12 +254,18 @@ def _runaway(direction: Floats, theta: Floats, space: Space) -> Failure:
     return Failure("infinite", words)
 
 
-def _flat_direction(point: Point, theta: Floats, space: Space) -> Failure | None:
-    values, vectors = _eigen(point.curvature)
+def _flat_direction(
+    point: Point, theta: Floats, space: Space, held: int | None = None
+) -> Failure | None:
+    """The criterion need not curve upwards along an axis that is `held` at its bound."""
+    free = np.delete(np.eye(len(point.curvature)), [] if held is None else held, axis=1)
+    if not free.size:
+        return None
+    values, vectors = _eigen(point.curvature if held is None else free.T @ point.curvature @ free)
     if values[0] > _FLAT * values[-1] and values[-1] > 1e-290:
         return None
     return Failure(
         "infinite",
-        f"the criterion is flat in {_culprit(vectors[:, 0], theta, space)}, which is not "
+        f"the criterion is flat in {_culprit(free @ vectors[:, 0], theta, space)}, which is not "
         "identified or runs off to infinity",
     )

@@ -80,6 +80,10 @@ def lower_first_step(
 def lower_tilted(
     problem: Problem, known: Estimate, kinds: Sequence[str], searches: int
 ) -> Estimate | None:
-    """The same for the criterion of CUE, EL or ET."""
-    starts = [known.theta, *_other_feedbacks(problem, known, kinds)[:searches]]
-    return _if_lower(problem, gel(problem.moment_set, problem.space, known.method, starts), known)
+    """The same for CUE, EL or ET. Other programs start from zeros, so that is always tried."""
+    starts = [np.zeros(len(known.theta)), *_other_feedbacks(problem, known, kinds)[:searches]]
+    found = [solve(replace(problem, starts=starts[:1]), known.method)]
+    if searches:
+        found.append(gel(problem.moment_set, problem.space, known.method, starts[1:] or starts))
+    lower = filter(None, (_if_lower(problem, one, known) for one in found))
+    return min(lower, key=lambda one: one.height, default=None)

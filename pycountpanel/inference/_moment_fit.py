@@ -46,6 +46,10 @@ class MomentFit:
     no_serial_test: str | None = None
     # theta -> the variance beyond Poisson's, where the model has a test of that.
     excess_variance: Callable[[Floats], ExcessVariance] | None = None
+    # Where the first lag of the outcome is among the coefficients.
+    feedback_position: int | None = None
+    # The moments of each part that is estimated by itself. The most dominated one is reported.
+    parts: tuple[slice, ...] = (slice(None),)
 
     @classmethod
     def of(cls, problem: Problem, found: Estimate, kind: str, *, leverage: bool) -> "MomentFit":
@@ -102,7 +106,8 @@ class MomentFit:
 
     @cached_property
     def concentration(self) -> Concentration:
-        return concentration(self.weighing_moments)
+        found = [concentration(self.weighing_moments, part) for part in self.parts]
+        return min(found, key=lambda one: (not one.dominated, one.effective))
 
     @property
     def overidentification(self) -> int:

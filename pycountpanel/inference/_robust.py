@@ -1,7 +1,7 @@
 """Tests that keep their size under weak instruments: S, K, and EL's likelihood ratio."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -11,6 +11,7 @@ from pycountpanel._errors import SpecificationError
 from pycountpanel._types import Floats
 from pycountpanel.estimators._estimate import Estimate
 from pycountpanel.estimators._gel import gel
+from pycountpanel.estimators._gmm import efficient_root
 from pycountpanel.estimators._optimiser import Point
 from pycountpanel.estimators._space import Space
 from pycountpanel.inference._covariance import covariance
@@ -25,6 +26,8 @@ K_SHARE = 0.8
 _NUISANCE_REACH = 2.0
 _REACH_STIFFNESS, _BOUND_STIFFNESS = 50.0, 1e4
 _TOLERANCE = 1e-5
+_NAMES = ("Stock and Wright's S", "Kleibergen's K", "J part of S")
+_FEEDBACKS, _LARGE_SAMPLE = (-0.9, -0.5, -0.2, 0.1, 0.4, 0.65, 0.8, 0.9, 1.0, 1.15, 1.5), 5000
 
 # The lowest and the highest value, by coefficient position.
 Bounds = Mapping[int, tuple[float, float]]
@@ -92,6 +95,12 @@ class _Fence:
         return Point(value, gradient, curvature)
 
 
+def _height(found: Estimate, fence: _Fence) -> float:
+    """What the search minimises: half the statistic, and the penalty."""
+    assert found.tilt is not None
+    return found.tilt.ratio / 2 + fence(found.theta).value
+
+
 class Profile:
     """Tests of given values for some coefficients, with the others concentrated out.
 
@@ -137,11 +146,12 @@ class Profile:
             moved[bound] = max(moved[bound], 0.0)
         return moved
 
-    def _concentrate(self, values: Floats, method: str) -> Estimate:
+    def _concentrate(self, values: Floats, method: str) -> list[Estimate]:
+        """The minimum near the estimate, and then any lower one."""
         system, whole = self.fit.system, self.fit.problem.space
         if self._whole:
             theta = whole.from_public(values[np.argsort(self._positions)])
-            return gel(system, self._space, method, [theta])
+            return [gel(system, self._space, method, [theta])]
         best = self.el if method == "el" else self.fit.efficient
         best = self.fit.estimate if best.failure else best
         centre = self._moved(best.theta, values, whole.basis @ whole.basis.T)
@@ -158,7 +168,35 @@ class Profile:
             found = gel(system, self._space, method, [start], _TOLERANCE, fence)
             if not found.failure:
                 break
-        return self._on_bounds(found, method, centre)
+        others = (
+            gel(system, self._space, method, [start], _TOLERANCE, fence)
+            for start in (self._other_valleys(found, fence) if method == "cue" else ())
+        )
+        lower = [one for one in others if _height(one, fence) < _height(found, fence) - 1e-6]
+        return [self._on_bounds(one, method, centre) for one in (found, *lower)]
+
+    def _other_valleys(self, found: Estimate, fence: _Fence) -> Iterator[Floats]:
+        """S often has a second minimum in the feedback, most of all near a unit root."""
+        system, position = self.fit.system, self.fit.feedback_position
+        if position is None or position in self._positions:
+            return
+        # At a false minimum S grows with the sample, so a large one that fits well needs no other.
+        if system.n_groups >= _LARGE_SAMPLE and _height(found, fence) < system.n_moments:
+            return
+        ends = self._bounds.get(position, (-math.inf, math.inf))
+        grid = np.unique([*np.clip(_FEEDBACKS, *ends), found.theta[position]])
+        points = np.tile(found.theta, (len(grid), 1))
+        points[:, position] = grid
+        heights = np.array([math.inf, *(self._s(theta) for theta in points), math.inf])
+        lowest = (heights[1:-1] < heights[:-2]) & (heights[1:-1] <= heights[2:])
+        yield from points[lowest & (grid != found.theta[position])]
+
+    def _s(self, theta: Floats) -> float:
+        with np.errstate(all="ignore"):
+            moments = self.fit.system.at(theta)
+            if (root := efficient_root(moments)) is None:
+                return math.inf
+            return float(np.square(root @ moments.totals()[:, 0]).sum())
 
     def _on_bounds(self, found: Estimate, method: str, centre: Floats) -> Estimate:
         """The penalty leaves a coefficient just past its bound, so it is then held there."""
@@ -175,17 +213,33 @@ class Profile:
         return gel(self.fit.system, space, method, [theta], _TOLERANCE, fence)
 
     def tests(self, values: Floats) -> RobustTests:
-        """Stock and Wright's (2000) S and Kleibergen's (2005) K."""
-        names, null = ("Stock and Wright's S", "Kleibergen's K", "J part of S"), self._null(values)
-        reason = self.fit.too_few_groups
-        if not reason:
-            estimate = self._concentrate(values, "cue")
-            assert estimate.tilt is not None
-            if not math.isfinite(estimate.tilt.ratio):
-                reason = "the moments overflow at these values"
-        if reason:
-            s_test, k_test, rest = (unavailable(name, null, reason) for name in names)
+        """Stock and Wright's (2000) S and Kleibergen's (2005) K. A bound never lowers S."""
+        found = self._tests(values)
+        if not self._bounds or self._whole:
+            return found
+        free = Profile(self.fit, self._positions)._tests(values)
+        if not found.s.stat < free.s.stat - 1e-6:
+            return found
+        caution = (
+            f"Within the bounds S falls to {found.s.stat:.4g}, at a point that the search without "
+            "them rules out or misses. That search's S is shown; do not rest a rejection on it."
+        )
+        differs = found.s.stat < free.s.stat - 1e-2
+        return replace(found, s=replace(free.s, caution=caution if differs else None))
+
+    def _tests(self, values: Floats) -> RobustTests:
+        """K is taken at the minimum that it rejects least: the lowest can be a false solution."""
+        null, reason = self._null(values), self.fit.too_few_groups
+        minima = [] if reason else self._concentrate(values, "cue")
+        found = [self._tests_at(one, null) for one in minima if math.isfinite(one.height)]
+        if not found:
+            reason = reason or "the moments overflow at these values"
+            s_test, k_test, rest = (unavailable(name, null, reason) for name in _NAMES)
             return RobustTests(s_test, k_test, rest)
+        lowest = min((one.s for one in found), key=lambda test: test.stat)
+        return replace(max(found, key=lambda one: one.paired.pvalue), s=lowest)
+
+    def _tests_at(self, estimate: Estimate, null: str) -> RobustTests:
         root, moments = estimate.weight_root, estimate.moments
         g = root @ moments.totals()[:, 0]
         # Weighting by 1 - g_i' Omega^-1 g makes the Jacobian independent of the moments' sum.
@@ -200,9 +254,9 @@ class Profile:
         s, k = float(g @ g), float(scores @ scores)
         tested, df = len(self._positions), max(len(root) - nuisance, len(self._positions))
         return RobustTests(
-            chi_squared(names[0], null, s, df),
-            chi_squared(names[1], null, k, tested),
-            chi_squared(names[2], null, s - k, df - tested),
+            chi_squared(_NAMES[0], null, s, df),
+            chi_squared(_NAMES[1], null, k, tested),
+            chi_squared(_NAMES[2], null, s - k, df - tested),
             float(scores.sum()),
             concentration(moments).effective,
         )
@@ -212,6 +266,6 @@ class Profile:
         if self.fit.only_errors or self.el.failure:
             reason = self.fit.only_errors or f"empirical likelihood failed: {self.el.failure}"
             return unavailable(name, null, reason)
-        restricted, free = self._concentrate(values, "el").tilt, self.el.tilt
+        restricted, free = self._concentrate(values, "el")[0].tilt, self.el.tilt
         assert restricted is not None and free is not None
         return chi_squared(name, null, restricted.ratio - free.ratio, len(self._positions))

@@ -93,7 +93,7 @@ class ArellanoBond(EquationModel):
             instruments += [Instrument(difference(c, table)) for c in self._regressors_in_r()]
         else:
             why = "The differenced error contains that value's shock, so the moment is invalid."
-            warn_if_too_recent(instruments, design.shocked, 2, why, self._notes)
+            warn_if_too_recent(instruments, design.shocked, 2, why, self._notes, design.table)
         by_name = {
             "y": LinearInput(design.y.values, present=usable),
             "step": design.x.input(0, usable, differenced=True),

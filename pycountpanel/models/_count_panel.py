@@ -174,12 +174,14 @@ class CountPanel(FeedbackModel, EquationModel):
                 own.insert(0, Instrument(design.y, first, first + len(design.lags) - 1, by_period))
         else:
             why = "The residual contains that value's shock, so the moment is invalid."
-            warn_if_too_recent(own, design.shocked, first, why, self._notes)
+            warn_if_too_recent(own, design.shocked, first, why, self._notes, design.table)
             if first_x is not None:
                 weaker = "strictly exogenous" if first_x == 1 else "predetermined or exogenous"
                 why = f"That is valid only if it is {weaker}; this set allows it to be "
                 why += f"{main.assumes}."
-                warn_if_too_recent(own, uses_of(regressors), first_x, why, self._notes)
+                warn_if_too_recent(
+                    own, uses_of(regressors), first_x, why, self._notes, design.table
+                )
         if first_x is None:
             self._warn_if_outcome_in_regressors(f"moments={self._spec.moments!r}")
         return constants + (demeaned(own, regressors, design.sample) if self._demean else own)

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from pycountpanel._types import Floats, Mask
 from pycountpanel.design._design import Design
 from pycountpanel.design._instruments import Instrument
 from pycountpanel.design._linear_index import LinearIndex
+from pycountpanel.design._means import Means
 from pycountpanel.design._new_rows import Rows
 from pycountpanel.design._saturation import note_limit
 from pycountpanel.design._screening import Variation
@@ -95,7 +97,7 @@ class FixedEffectsHurdle(TwoPartModel, MomentModel):
             self._facts[f"{part} part"] = f"from {np.count_nonzero(rows):,} rows of {units:,} units"
         self._facts["Count part"] += " with two or more positive counts"
         self._facts["Zero part"] += " with both zeros and positive counts"
-        self._facts["Assumes"] = "x and w are strictly exogenous; a unit's zeros are independent"
+        self._facts["Assumes"] = "strictly exogenous regressors, and independent zeros in a unit"
         return design.with_parts(x.demeaned(sample), w)
 
     def _screened_on(
@@ -157,7 +159,9 @@ class FixedEffectsHurdle(TwoPartModel, MomentModel):
         return problem.solved_at(theta, block_diagonal(*(one.information for one in found)))
 
     def _equipped(self, fit: MomentFit) -> MomentFit:
-        return replace(fit, no_serial_test="the two parts have no common residual")
+        ends = 0, len(self._design.x.columns), len(fit.theta)
+        parts = tuple(slice(*pair) for pair in pairwise(ends) if pair[1] > pair[0])
+        return replace(fit, no_serial_test="the two parts have no common residual", parts=parts)
 
     def _with_lags(self, count: int) -> MomentModel:
         return self
@@ -208,6 +212,16 @@ class FixedEffectsHurdle(TwoPartModel, MomentModel):
             rows, np.zeros(len(x.regressors))
         )
         return np.where(positive == 0, 0.0 * given, positive * mu)
+
+    def _means_to_draw(self, theta: Floats) -> Means:
+        rows, w = Rows.fitted(self._design.evaluator), self._design.parts[1]
+        # After separation the log odds are infinite in some rows.
+        odds = (
+            logit(self._probabilities(theta, rows))
+            if w.limit
+            else w.at(rows, self._by_part(theta)[1])
+        )
+        return Means(self._mu(theta, rows), log_odds=odds, is_hurdle=True)
 
     def _chance_of_zero(self, theta: Floats) -> Floats:
         return 1.0 * (self._design.y.values == 0)

@@ -38,6 +38,8 @@ from pycountpanel.specs._traits import Traits
 _START_ROWS = 4000
 # The search's steps are in units of the dispersion too, which can be large.
 _NEGBIN_REACH = 200.0
+# How far a limit's log-likelihood may lie below that of a point on the way to it.
+_SHORTFALL = 1e-3
 
 
 class PooledZIP(ZipModel):
@@ -158,10 +160,18 @@ class PooledZIP(ZipModel):
         starts = self._starts_for(options)[0]
         if self._is_negbin and starts[0][-1] < 0:
             raise SpecificationError("The dispersion cannot start below 0.")
+        if options.start is not None:
+            starts += self._starts()  # a start far out must not pass for separation
+        first = None
         while True:
             for theta in starts:
                 if not (found := maximise(model._whole, model._space, theta)).failure:
-                    return model, found
+                    break
+            first = first or found
+            if found.loglik < first.loglik - _SHORTFALL:
+                return self, first  # the search was not heading for this limit
+            if not found.failure:
+                return model, found
             part, indices = model._design.parts[1], model._whole.log_odds()
             # A Poisson count with no zero part at all is another model's job.
             if not (smaller := in_the_limit(part, indices, found.theta, wholly=self._is_negbin)):
@@ -210,6 +220,9 @@ class PooledZIP(ZipModel):
         if plain and found.failure:
             words = f"the zero part runs off to infinity, because {remark}"
             found = replace(found, failure=Failure("infinite", words))
+        elif found.failure and found.failure.kind == "infinite":
+            remedy = "A zero part with fewer regressors, or with `| 1`, may have an estimate"
+            found = replace(found, failure=Failure("infinite", f"{found.failure}. {remedy}"))
         estimates = Estimates.of(
             found, self._coefficients, self._space, cov, options, clusters.count
         )
@@ -263,6 +276,12 @@ class PooledZIP(ZipModel):
         return self._by_row(
             self._whole.scores(fit.theta), self._whole.rows, self._covariance(found, None)
         )
+
+    def _error_parts(self, fit: LikelihoodEstimate, options: FitSpec) -> tuple[Floats, Clusters]:
+        found = replace(fit, information=self._whole.derivatives(fit.theta)[2])
+        clusters = read_clusters(self._table, self._rows, options.cluster)
+        scores = clusters.sums(self._whole.scores(fit.theta), self._whole.rows)
+        return self._space.to_public(self._covariance(found, None) @ scores), clusters
 
     def _poisson_suffices(self, found: LikelihoodEstimate, cov: Floats) -> bool:
         """Whether a likelihood-ratio test at 5% keeps the model without a zero part."""

@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from pycountpanel._errors import AssumptionWarning, listing
 from pycountpanel._types import Floats
-from pycountpanel.design._columns import Column
+from pycountpanel.design._columns import Column, uses_of
 from pycountpanel.design._design import Design
 from pycountpanel.design._instruments import Instrument, well_conditioned
 from pycountpanel.design._new_rows import Rows
@@ -75,6 +76,7 @@ class WithinPoisson(AbsorbingModel):
         self._read_instruments(self._spec.instruments)
         sample = self._sample
         if self._listed is not None:
+            self._warn_of_outside_instruments(self._listed)
             self._listed = self._varying(
                 well_conditioned(self._listed, sample.usable, unit_effect=True)
             )
@@ -84,6 +86,20 @@ class WithinPoisson(AbsorbingModel):
                 self._inputs(), sample.usable, instruments, forward=False, weights=sample.weights
             )
         ]
+
+    def _warn_of_outside_instruments(self, listed: list[Instrument]) -> None:
+        """The unit's effect is estimated from every period's x, and so carries x's endogeneity."""
+        read = {name for one in listed for name, _ in one.column.uses}
+        periods = set((self._table.index or ())[1:])
+        if replaced := sorted(
+            {name for name, _ in uses_of(self._design.x.regressors)} - read - periods
+        ):
+            text = (
+                f"The instruments leave out {listing(replaced)}, but WithinPoisson needs strictly "
+                "exogenous regressors all the same: for an endogenous one it is inconsistent in a "
+                "short panel. Use DynamicPoisson with endogenous= and extra_instruments=."
+            )
+            self._notes.add("assumption", text, AssumptionWarning)
 
     def _varying(self, listed: list[Instrument]) -> list[Instrument]:
         """Residuals sum to zero in each unit, so only an instrument's changes count."""

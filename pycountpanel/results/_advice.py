@@ -31,9 +31,9 @@ def review(record: Record, model: "MomentModel", fit: MomentFit | None) -> Revie
     one_weight = 2e-7 * system.n_moments**2 * (system.n_groups + 3 * system.n_moments)
     most = max(int(_BUDGET / (4 * one_pass + 2 * one_weight)), 1)
     notes = (
-        _weak_coefficients(record, model, strengths(fit, _main_positions(estimates), most)),
+        _weak_coefficients(record, model, strengths(fit, estimates.main_positions, most)),
         _missing_time_effects(record, model),
-        _many_instruments(record),
+        _many_instruments(record, model._for_fewer_moments()),
         _lower_minimum(estimates, model, fit, min(int(_BUDGET / (20 * one_pass)), 8)),
     )
     steps, passes = 20 + 8 * system.n_parameters, 4.0 if fit.has_working_model else 1.2
@@ -49,13 +49,8 @@ def review_of_version_one(record: Record) -> Review:
         return Review([])
     rank, groups = record.test("rank"), estimates.n_groups
     value = as_f(rank.stat, groups, about.n_moments, rank.df or 1)
-    notes = (_weak_instruments(record, value), _many_instruments(record))
+    notes = (_weak_instruments(record, value), _many_instruments(record, "Use fewer of them."))
     return Review([note for note in notes if note])
-
-
-def _main_positions(estimates: Estimates) -> list[int]:
-    others = ("intercept", "time", "dispersion")
-    return [j for j, c in enumerate(estimates.coefficients) if c.kind not in others] or [0]
 
 
 def _weak_coefficients(
@@ -89,7 +84,7 @@ def _weak_instruments(record: Record, value: float) -> Note | None:
     estimates, limit = record.estimates, record.traits.weak_below
     if not value < limit:
         return None
-    last = estimates.names[_main_positions(estimates)[-1]]
+    last = estimates.names[estimates.main_positions[-1]]
     text = (
         f"The instruments look weak: their strength, a kind of first-stage F, is {value:.2g}, "
         f"below {limit:.0f}. Estimates may be biased, and the intervals above too narrow. Run "
@@ -98,7 +93,7 @@ def _weak_instruments(record: Record, value: float) -> Note | None:
     return Note("weak instruments", text + record.traits.better_model)
 
 
-def _many_instruments(record: Record) -> Note | None:
+def _many_instruments(record: Record, remedy: str) -> Note | None:
     estimates, count = record.estimates, record.description.n_moments or 0
     # The moment of a time effect only determines that effect.
     spare = count - sum(c.kind == "time" for c in estimates.coefficients)
@@ -106,7 +101,7 @@ def _many_instruments(record: Record) -> Note | None:
         return None
     text = (
         f"There may be too many instruments: {count} moments for {estimates.n_groups} independent "
-        f"units. That biases GMM and weakens Hansen's J. {record.traits.fewer_instruments}"
+        f"units. That biases GMM and weakens Hansen's J. {remedy}"
     )
     return Note("many instruments", text)
 
@@ -120,13 +115,17 @@ def _lower_minimum(
     estimates: Estimates, model: "MomentModel", fit: MomentFit, searches: int
 ) -> Note | None:
     problem, known = fit.problem, fit.estimate.first or fit.estimate
-    if not _has_other_minima(estimates, fit) or known.failure or not searches:
+    if not _has_other_minima(estimates, fit):
         return None
     kinds, what = [c.kind for c in estimates.coefficients[: len(fit.theta)]], "The first step"
-    found = lower_first_step(problem, known, kinds, searches)
+    found = (
+        lower_first_step(problem, known, kinds, searches)
+        if searches and not known.failure
+        else None
+    )
     if fit.estimate.tilt and (tilted := lower_tilted(problem, fit.estimate, kinds, searches // 2)):
         found, known, what = tilted, fit.estimate, "The criterion"
-    if found is None or not model._is_plausible(found.theta, fit.theta):
+    elif found is None or not model._is_plausible(found.theta, fit.theta):
         return None
     theta = problem.space.to_public(found.theta)
     place = listing((f"{name} = {value:.3g}" for name, value in zip(estimates.names, theta)), 4)

@@ -30,7 +30,7 @@ _WARN_BELOW = 5.0
 def diagnose(estimates: Estimates, fit: Any, checks: Sequence[FitCheck]) -> Notes:
     if estimates.failure:
         warn(f"The fit did not converge: {estimates.failure}.", ConvergenceWarning)
-        checks = [check for check in checks if check in _EVEN_AFTER_FAILURE]
+        checks = [check for check in checks if getattr(check, "func", check) in _EVEN_AFTER_FAILURE]
     notes = Notes()
     for note in (*estimates.notes, *(check(estimates, fit) for check in checks)):
         if note:
@@ -50,13 +50,12 @@ def few_groups(estimates: Estimates, _: Any) -> Note | None:
     )
 
 
-def more_moments_than_groups(estimates: Estimates, fit: MomentFit) -> Note | None:
+def more_moments_than_groups(remedy: str, estimates: Estimates, fit: MomentFit) -> Note | None:
     if fit.only_errors or not fit.too_many_restrictions:
         return None
-    remedy = "method='onestep'" if fit.has_working_model else "collapse=True or fewer lags"
     text = (
         f"There are {fit.system.n_moments} instruments for {_groups(estimates)}, so the efficient "
-        f"weight, its standard errors and Hansen's J mean nothing. Use {remedy}."
+        f"weight, its standard errors and Hansen's J mean nothing. {remedy}"
     )
     return Note("many instruments", text, TooManyInstrumentsWarning)
 
@@ -138,7 +137,7 @@ def rival_minimum(estimates: Estimates, fit: MomentFit) -> Note | None:
 
 
 def dominance(remedy: str, estimates: Estimates, fit: MomentFit) -> Note | None:
-    if not (found := fit.concentration).dominated:
+    if not (found := fit.concentration).dominated and not found.is_lopsided:
         return None
     shares = found.shares(fit.weighing_moments)
     largest = np.argsort(-shares)[:3]
@@ -147,9 +146,13 @@ def dominance(remedy: str, estimates: Estimates, fit: MomentFit) -> Note | None:
     text = (
         f"A few {kind} dominate: the median moment rests on {found.effective:.1f} effective "
         f"{kind} of {fit.system.n_groups:,}. The largest are {names}, by their share of the "
-        f"variance. Standard errors and tests may be unreliable.{remedy}"
+        f"variance. Standard errors and tests may be unreliable: see influence().{remedy}"
     )
-    return Note("dominance", text, DominanceWarning if found.effective < _WARN_BELOW else None)
+    return Note(
+        "dominance",
+        text,
+        DominanceWarning if found.dominated and found.effective < _WARN_BELOW else None,
+    )
 
 
 def lone_groups(estimates: Estimates, fit: MomentFit) -> Note | None:
@@ -210,7 +213,6 @@ def units_of_y(estimates: Estimates, fit: MomentFit) -> Note | None:
 
 _EVEN_AFTER_FAILURE = (few_groups, more_moments_than_groups)
 MOMENT_CHECKS: tuple[FitCheck, ...] = (
-    *_EVEN_AFTER_FAILURE,
     dependent_moments,
     singular_covariance,
     replaced_correction,

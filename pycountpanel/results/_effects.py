@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ from scipy.special import ndtr, ndtri
 
 from pycountpanel._errors import (
     AssumptionWarning,
+    BoundaryWarning,
     DataWarning,
     ExplosiveFeedbackWarning,
     SpecificationError,
@@ -46,7 +48,7 @@ def feedback_by_lag(coefficients: Sequence[Coefficient], theta: Floats) -> dict[
 
 
 @dataclass(frozen=True)
-class _Dynamics:
+class Dynamics:
     """The slopes apart from the linear feedback, which is gathered in one sum."""
 
     slopes: list[Slope]
@@ -55,25 +57,29 @@ class _Dynamics:
     explosive: bool
     # Functions of the lagged outcome that enter in any other way.
     nonlinear: list[str]
+    # By lag, the weights that give its feedback.
+    by_lag: dict[int, Floats]
 
 
 def _weights(slopes: Sequence[Slope], estimates: Estimates) -> Floats:
     return np.array([sum(s.weights.get(name, 0.0) for s in slopes) for name in estimates.names])
 
 
-def _is_linear(estimates: Estimates) -> bool:
+def is_linear(estimates: Estimates) -> bool:
     return not any(c.kind == "exponent" for c in estimates.coefficients)
 
 
-def _dynamics(estimates: Estimates, slopes: Sequence[Slope]) -> _Dynamics:
+def dynamics_of(estimates: Estimates, slopes: Sequence[Slope]) -> Dynamics:
     theta = estimates.theta
-    if _is_linear(estimates):
+    linear = []
+    if is_linear(estimates):
         linear = [s for s in slopes if s.of_outcome == "outcome" and s.lag > 0 and not s.averaged]
-        lags = {s.lag: float(_weights([s], estimates) @ theta) for s in linear}
-        feedback = _weights(linear, estimates)
+        by_lag = {s.lag: _weights([s], estimates) for s in linear}
     else:
-        linear, lags = [], feedback_by_lag(estimates.coefficients, theta)
-        feedback = np.array([c.kind == "feedback" for c in estimates.coefficients], dtype=float)
+        own = zip(estimates.coefficients, np.eye(len(theta)))
+        by_lag = {c.lag: weights for c, weights in own if c.kind == "feedback"}
+    lags = {lag: float(weights @ theta) for lag, weights in by_lag.items()}
+    feedback = sum(by_lag.values(), np.zeros(len(theta)))
     rest = [slope for slope in slopes if slope not in linear]
     explosive = largest_root(lags) >= 1
     if explosive:
@@ -88,10 +94,10 @@ def _dynamics(estimates: Estimates, slopes: Sequence[Slope]) -> _Dynamics:
             DataWarning,
         )
     nonlinear = list(dict.fromkeys(slope.variable for slope in rest if slope.of_outcome))
-    return _Dynamics(rest, feedback, explosive, nonlinear)
+    return Dynamics(rest, feedback, explosive, nonlinear, by_lag)
 
 
-def _table(
+def delta_table(
     rows: Sequence[tuple[float | Floats, Floats, bool]],
     index: object,
     estimates: Estimates,
@@ -111,12 +117,12 @@ def linear_combinations(estimates: Estimates, texts: Sequence[str], level: float
     for text in texts:
         weights, constants = read_restrictions(text, estimates.names, equations=False)
         rows.append((weights[0] @ estimates.theta - constants[0], weights[0], False))
-    return _table(rows, list(texts), estimates, level)
+    return delta_table(rows, list(texts), estimates, level)
 
 
 def elasticities(estimates: Estimates, slopes: Sequence[Slope], level: float) -> pd.DataFrame:
     """Blundell, Griffith and Windmeijer (2002): (1 - gamma) beta at once, and beta in the end."""
-    theta, dynamics = estimates.theta, _dynamics(estimates, slopes)
+    theta, dynamics = estimates.theta, dynamics_of(estimates, slopes)
     if not dynamics.slopes:
         raise SpecificationError("The model has no regressor, so it has no elasticities.")
     if dynamics.nonlinear:
@@ -131,18 +137,40 @@ def elasticities(estimates: Estimates, slopes: Sequence[Slope], level: float) ->
         own = [slope for slope in dynamics.slopes if slope.variable == variable]
         at_once = [slope for slope in own if slope.lag == 0]
         now, total = _weights(at_once, estimates), _weights(own, estimates)
-        if _is_linear(estimates):
+        short: tuple[Any, Floats]
+        if is_linear(estimates):
             short = now @ theta, now
             long = total @ theta / rest, total / rest + feedback * (total @ theta) / rest**2
         else:
             short = rest * (now @ theta), rest * now - feedback * (now @ theta)
             long = total @ theta, total
+            if feedback.any() and any(slope.is_switch for slope in at_once):
+                short = _after_a_switch(variable, theta, feedback, now)
         for horizon, (value, gradient), parts in (("short", short, at_once), ("long", long, own)):
             undefined = dynamics.explosive or (horizon == "long" and dynamics.nonlinear)
             keys.append((variable, f"{horizon} run"))
             rows.append((np.nan if undefined else value, gradient, any(s.averaged for s in parts)))
     index = pd.MultiIndex.from_tuples(keys, names=["variable", "horizon"])
-    return _table(rows, index, estimates, level)
+    return delta_table(rows, index, estimates, level)
+
+
+def _after_a_switch(
+    variable: str, theta: Floats, feedback: Floats, slope: Floats
+) -> tuple[float, Floats]:
+    """From 0 to 1 is no small change: the mean becomes gamma + (1 - gamma) exp(b) of itself."""
+    gamma, ratio = feedback @ theta, np.exp(min(float(slope @ theta), 700.0))
+    if (mean := gamma + (1 - gamma) * ratio) <= 0:
+        warn_of_negative_mean(variable)
+        return np.nan, slope
+    return np.log(mean), ((1 - ratio) * feedback + (1 - gamma) * ratio * slope) / mean
+
+
+def warn_of_negative_mean(variable: str) -> None:
+    warn(
+        f"With negative feedback this change in {variable} takes the mean below zero, so the "
+        "effect on its log is NaN there.",
+        BoundaryWarning,
+    )
 
 
 def mean_elasticities(record: Record, level: float) -> pd.DataFrame:
@@ -159,10 +187,17 @@ def mean_elasticities(record: Record, level: float) -> pd.DataFrame:
         )
     if not effects:
         raise SpecificationError("The model has no regressor, so it has no elasticities.")
-    if unknown := dict.fromkeys(one.variable for one in effects if np.isnan(one.estimate)):
+    lacking = [one for one in effects if np.isnan(one.estimate)]
+    if unknown := dict.fromkeys(one.variable for one in lacking if one.horizon == "short run"):
         warn(
             f"The effect of {listing(unknown)} on the mean is not identified, and is NaN: one part "
-            "lacks a coefficient that it needs, or a lag of the outcome rules out a long run.",
+            "lacks a coefficient that it needs.",
+            DataWarning,
+        )
+    if later := dict.fromkeys(one.variable for one in lacking if one.variable not in unknown):
+        warn(
+            f"The long-run effect of {listing(later)} on the mean is not identified, and is NaN: a "
+            "regressor reads the lagged outcome, or one part lacks the coefficient of a lag.",
             DataWarning,
         )
     keys = [(one.variable, one.horizon) for one in effects]
@@ -172,9 +207,9 @@ def mean_elasticities(record: Record, level: float) -> pd.DataFrame:
 
 
 def rate_ratios(estimates: Estimates, slopes: Sequence[Slope], level: float) -> pd.DataFrame:
-    if _is_linear(estimates):
+    if is_linear(estimates):
         raise SpecificationError("Rate ratios need a regressor inside an exponential mean.")
-    dynamics = _dynamics(estimates, slopes)
+    dynamics = dynamics_of(estimates, slopes)
     if dynamics.nonlinear:
         warn(
             f"The outcome feeds back through {listing(dynamics.nonlinear)}, so these ratios hold "
@@ -200,7 +235,7 @@ def rate_ratios(estimates: Estimates, slopes: Sequence[Slope], level: float) -> 
         weights = _weights([slope], estimates)
         value = np.nan if dynamics.explosive else weights @ estimates.theta
         rows.append((value, weights, slope.averaged))
-    table = _table(rows, list(named), estimates, level)
+    table = delta_table(rows, list(named), estimates, level)
     with np.errstate(over="ignore"):
         table[["estimate", "lower", "upper"]] = np.exp(table[["estimate", "lower", "upper"]])
     table["std_error"] *= table["estimate"]

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from pycountpanel.design._slopes import Slope
+from pycountpanel.design._slopes import Slope, slopes_of
 from pycountpanel.estimators._ml import LikelihoodEstimate
 from pycountpanel.inference._extra_moment import poisson_test
 from pycountpanel.inference._hypothesis import HypothesisTest
@@ -64,7 +64,7 @@ class LazyRecord(Record):
 
     @cached_property
     def slopes(self) -> list[Slope]:
-        return self._model._slopes()
+        return slopes_of(*self._model._regressors_for_slopes())
 
     @cached_property
     def mean_effects(self) -> list[MeanEffect] | None:

@@ -88,6 +88,60 @@ def robust_curve(
     return ax
 
 
+def response(table: pd.DataFrame, title: str, label: str, level: float, ax: Any) -> Any:
+    ax = ax or _subplots()[0]
+    # The steady state before the change anchors the eye.
+    periods, path = (
+        [-1, *table.index],
+        np.vstack([np.zeros(3), table[["estimate", "lower", "upper"]]]),
+    )
+    (line,) = ax.plot(periods, path[:, 0], "o-", markersize=4, label="estimate")
+    ax.fill_between(
+        periods,
+        *path.T[1:],
+        color=line.get_color(),
+        alpha=0.2,
+        linewidth=0,
+        label=f"{level:.0%} interval",
+    )
+    ax.axhline(0, color="0.6", linewidth=0.8)
+    ax.set(title=_literal(title), xlabel="periods since the change", ylabel=_literal(label))
+    ax.xaxis.get_major_locator().set_params(integer=True)
+    ax.legend(frameon=False)
+    return ax
+
+
+def influence(table: pd.DataFrame, name: str, error: float, ax: Any) -> Any:
+    ax, moves = ax or _subplots()[0], table[name].to_numpy()
+    places, exact = np.arange(len(table)), table.index.isin(table.attrs["refitted"])
+    ax.axhspan(-error, error, color="0.92", label="one standard error")
+    ax.axhline(0, color="0.6", linewidth=0.8)
+    many = len(table) > 5000
+    ax.plot(places[~exact], moves[~exact], ".", alpha=0.6, rasterized=many, label="approximate")
+    ax.plot(places[exact], moves[exact], "o", color="C3", label="refitted")
+    for place in places[exact & np.isfinite(moves)]:
+        side = 1 if place < 0.8 * len(table) else -1
+        ax.annotate(
+            _literal(table.index[place]),
+            (place, moves[place]),
+            (6 * side, 0),
+            textcoords="offset points",
+            ha="left" if side > 0 else "right",
+            va="center",
+            fontsize=9,
+        )
+    group = _literal(table.index.name or "row")
+    ax.set(
+        title=f"{_literal(name)} without each {group}",
+        xlabel=f"{group}, in sorted order",
+        ylabel="move in the estimate",
+        xticks=[],
+    )
+    ax.margins(y=0.1)
+    ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.08), ncols=3, frameon=False, fontsize=8)
+    return ax
+
+
 def lag_sensitivity(table: pd.DataFrame, name: str, ax: Any) -> Any:
     ax = ax or _subplots()[0]
     shown = table["estimate"].where(table["converged"])

@@ -111,6 +111,12 @@ class Estimates:
         return np.sqrt(np.where((variances >= 0) & ~self.at_bound, variances, np.nan))
 
     @property
+    def main_positions(self) -> list[int]:
+        """The coefficients that a reader cares for."""
+        others = ("intercept", "time", "dispersion")
+        return [j for j, c in enumerate(self.coefficients) if c.kind not in others] or [0]
+
+    @property
     def names(self) -> list[str]:
         return [coefficient.name for coefficient in self.coefficients]
 

@@ -17,9 +17,11 @@ from pycountpanel._errors import (
     SpecificationError,
     check_choice,
     check_count,
+    check_flags,
     silenced,
     warn,
 )
+from pycountpanel._size_limits import MAX_REPLICATIONS
 from pycountpanel._types import Floats
 from pycountpanel.design._predictions import observations
 from pycountpanel.estimators._ml import LikelihoodEstimate
@@ -36,7 +38,8 @@ from pycountpanel.results._crosscheck import Crosscheck, saved_for_r, side_by_si
 from pycountpanel.results._lazy_record import NO_MOMENTS, LazyRecord, run_test
 from pycountpanel.results._maketables import MaketablesMembers
 from pycountpanel.results._record import Estimates, Record
-from pycountpanel.results._robust_members import NamedBounds, RobustMembers
+from pycountpanel.results._referee_members import RefereeMembers
+from pycountpanel.results._robust_members import NamedBounds
 from pycountpanel.results._storage import options_in_effect, to_document
 from pycountpanel.results._summary import Summary, convergence_text, method_name, summarise
 from pycountpanel.results._verification import Verification
@@ -54,7 +57,7 @@ def _name_index(*names: str) -> pd.Index:
     return pd.Index(names)
 
 
-class Result(MaketablesMembers, RobustMembers):
+class Result(MaketablesMembers, RefereeMembers):
     """Estimates, tests and predictions. Made by a model's `fit`, or by `cp.load`."""
 
     def __init__(
@@ -232,8 +235,10 @@ class Result(MaketablesMembers, RobustMembers):
         """The weights on units that set the moments of CUE, EL or ET to zero."""
         return None if self._record.tilt is None else self._record.tilt[1].copy()
 
-    def summary(self) -> Summary:
-        return summarise(self._record, self.tidy())
+    def summary(self, details: bool = False) -> Summary:
+        """The estimates, tests and notes. `details` adds the instruments and explains each test."""
+        check_flags(details=details)
+        return summarise(self._record, self.tidy(), details=details)
 
     def j_test(self) -> HypothesisTest:
         """Hansen's test. After one step it is that of the two-step estimate."""
@@ -314,7 +319,13 @@ class Result(MaketablesMembers, RobustMembers):
             return replace(test, name=name, null=null)
         if how == "moments":
             return replace(self.difference_test("distribution"), name=name, null=null)
-        return unavailable(name, null, "it needs a Poisson set, or an estimated dispersion")
+        why = "it needs a Poisson set, or an estimated dispersion"
+        if self._record.traits.has_zero_part:
+            why = (
+                "of the two-part models only FixedEffectsZIP with moments='conditional' and "
+                "PooledZIP with distribution='negbin' have it"
+            )
+        return unavailable(name, null, why)
 
     def selection_criteria(self) -> pd.Series:
         """Andrews and Lu's BIC, AIC and HQIC for choosing moments. Lower is better."""
@@ -329,7 +340,7 @@ class Result(MaketablesMembers, RobustMembers):
         progress: bool | None = True,
     ) -> Bootstrap:
         """Refit on resamples of the units (or clusters), with recentred moments."""
-        check_count("replications", replications, 2)
+        check_count("replications", replications, 2, most=MAX_REPLICATIONS)
         check_count("seed", seed)
         return bootstrap(
             self._moment_fit,
@@ -400,7 +411,8 @@ class Result(MaketablesMembers, RobustMembers):
     def elasticities(self, level: float = 0.95, *, of: str = "count") -> pd.DataFrame:
         """Short- and long-run effects on log E[y]: elasticities where the regressor is a log.
 
-        A variable in a polynomial or an interaction gets its average effect over the sample.
+        A variable in a polynomial or an interaction gets its average effect over the sample. One
+        that is only 0 or 1 gets the exact effect of that step.
 
         of: in a two-part model, "count" for the count part alone, or "mean" for the average effect
             on the overall mean. In any other model the two are the same.

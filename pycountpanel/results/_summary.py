@@ -7,22 +7,16 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from pycountpanel._findings import gravest_first
 from pycountpanel.inference._covariance import describe
-from pycountpanel.inference._hypothesis import outcome_text
 from pycountpanel.results._record import Record
 from pycountpanel.results._storage import version_of
+from pycountpanel.results._verdicts import rows_of_tests
 from pycountpanel.specs._fit import METHOD_NAMES
 from pycountpanel.specs._models import as_names
 
 _WIDTH = 88
 _HEADINGS = ["estimate", "std. error", "z", "P>|z|", "[2.5%", "97.5%]"]
-
-_SERIAL_MEANING = {
-    ("differenced", 1): "Differencing causes this, so a rejection is expected.",
-    ("differenced", 2): "A rejection means that the most recent lags are not valid instruments.",
-    ("levels", 1): "A rejection points to a unit effect, or to dynamics that the model omits.",
-    ("demeaned", 1): "Removing unit means can cause this at any order, so it is descriptive.",
-}
 
 
 def figure(value: float, digits: int = 4) -> str:
@@ -41,6 +35,8 @@ class Summary:
     """Prints as text, and shows as HTML in a notebook."""
 
     _title: str
+    # Why the estimates are none, which must be read before them.
+    _alarm: str
     _facts: list[tuple[str, str]]
     _rows: list[list[str]]
     _tests: list[tuple[str, str, str]]
@@ -48,12 +44,13 @@ class Summary:
 
     def __str__(self) -> str:
         lines = [self._title, "=" * _WIDTH]
-        lines += [_wrap(text, f"{name:<16} ") for name, text in self._facts]
+        lines += [_wrap(self._alarm, ""), ""] if self._alarm else []
         widths = [max(map(len, column)) for column in zip(*self._rows)]
-        lines.append("-" * _WIDTH)
         for name, *cells in self._rows:
             padded = (cell.rjust(max(width, 8) + 2) for cell, width in zip(cells, widths[1:]))
             lines.append(name.ljust(max(widths[0], 16)) + "".join(padded))
+        lines.append("-" * _WIDTH)
+        lines += [_wrap(text, f"{name:<16} ") for name, text in self._facts]
         if self._tests:
             lines.append("-" * _WIDTH)
         for name, outcome, meaning in self._tests:
@@ -80,10 +77,11 @@ class Summary:
             return f"<table>{body}</table>"
 
         tables = (
-            table(self._facts, "left") + table(self._rows, "right") + table(self._tests, "left")
+            table(self._rows, "right") + table(self._facts, "left") + table(self._tests, "left")
         )
         notes = "".join(f"<li>{html.escape(note)}</li>" for note in self._notes)
-        return f"<div><h4>{html.escape(self._title)}</h4>{tables}<ul>{notes}</ul></div>"
+        alarm = f"<p><strong>{html.escape(self._alarm)}</strong></p>" if self._alarm else ""
+        return f"<div><h4>{html.escape(self._title)}</h4>{alarm}{tables}<ul>{notes}</ul></div>"
 
 
 def _wrap(text: str, lead: str) -> str:
@@ -120,7 +118,7 @@ def _likelihood(record: Record) -> str:
     return f"{loglik:.4f}; AIC {aic:.1f}, BIC {bic:.1f}"
 
 
-def _facts(record: Record) -> list[tuple[str, str]]:
+def _facts(record: Record, details: bool) -> list[tuple[str, str]]:
     about, estimates = record.description, record.estimates
     index, cluster = about.options["index"], estimates.options.cluster
     sample = f"{about.nobs:,} observations"
@@ -142,9 +140,9 @@ def _facts(record: Record) -> list[tuple[str, str]]:
         "Weights": about.options.get("weights"),
         "Rows left out": _counts(about.dropped),
         "Units left out": _counts(about.dropped_units),
-        **about.facts,
+        **{name: text for name, text in about.facts.items() if details or name != "Instruments"},
         "Moments": str(about.n_moments or ""),
-        **{f"  {name}": text for name, text in about.instruments.items()},
+        **{f"  {name}": text for name, text in about.instruments.items() if details},
         "Effective units": "" if units is None else f"{units:,.1f} behind the median moment",
         "Std. errors": describe(
             "onestep" if exact else estimates.options.method,
@@ -153,46 +151,20 @@ def _facts(record: Record) -> list[tuple[str, str]]:
             leverage=record.traits.adjusts_for_leverage and version_of(record) > 2,
         ),
         "Log-likelihood": _likelihood(record),
-        "Convergence": convergence_text(record),
+        "Convergence": "" if estimates.failure else convergence_text(record),
     }
     return [(name, text) for name, text in facts.items() if text]
 
 
-def _tests(record: Record) -> list[tuple[str, str, str]]:
-    about = record.description
-    if about.n_moments is None or record.estimates.failure:
-        return []
-    meanings = {"j": "A rejection means that an instrument is invalid or the model is wrong."}
-    meanings |= {"lr": "", "lm": ""} if record.tilt is not None else {}
-    for order in (1, 2) if about.periods else ():
-        meanings[f"ar{order}"] = _SERIAL_MEANING.get((about.residual_kind, order), "")
-    if record.traits.has_instruments and record.review.shows_rank:
-        meanings["rank"] = (
-            "Unless this is rejected, the instruments may be too weak for the usual intervals."
-        )
-    if record.traits.equidispersion == "split":
-        meanings["poisson"] = "A rejection means that the estimates are biased."
-    rows = []
-    for key, meaning in meanings.items():
-        test = record.test(key)
-        explanation = (
-            ""
-            if test.reason
-            else " ".join(filter(None, (f"Null: {test.null}.", meaning, test.caution)))
-        )
-        rows.append((test.name, outcome_text(test), explanation))
-    if record.traits.has_instruments and not record.review.shows_rank:
-        rows.append(
-            ("Underidentification", "slow for a model of this size, so run rank_test()", "")
-        )
-    return rows
-
-
-def summarise(record: Record, table: pd.DataFrame) -> Summary:
+def summarise(record: Record, table: pd.DataFrame, *, details: bool) -> Summary:
     rows = [["", *_HEADINGS]]
     for name, (value, error, z, pvalue, low, high) in zip(table.index, table.to_numpy()):
         tested = ["-", "-"] if math.isnan(z) else [f"{z:.2f}", f"{pvalue:.3f}"]
         rows.append([name, figure(value), figure(error), *tested, figure(low), figure(high)])
     title = f"{record.description.title}: {method_name(record.estimates.options.method)}"
-    notes = [note.text for note in (*record.estimates.notes, *record.review.notes)]
-    return Summary(title, _facts(record), rows, _tests(record), notes)
+    notes = [note.text for note in gravest_first([*record.estimates.notes, *record.review.notes])]
+    alarm, tests = (
+        convergence_text(record) if record.estimates.failure else "",
+        rows_of_tests(record, details=details),
+    )
+    return Summary(title, alarm, _facts(record, details), rows, tests, notes)

@@ -38,6 +38,10 @@ class Clusters:
         ways = [(1, own[rows]) for own in self.codes]
         return ways if len(ways) == 1 else [*ways, (-1, _crossed(ways[0][1], ways[1][1]))]
 
+    def sums(self, scores: Floats, rows: Ints) -> Floats:
+        """Parameters by the clusters of the first way."""
+        return np.array([np.bincount(self.codes[0][rows], row, len(self.labels)) for row in scores])
+
     def outer_product(self, scores: Floats, rows: Ints) -> Floats:
         """Of the clusters' sums of `scores`, which are parameters by `rows`."""
         ways = self.ways(rows)

@@ -45,6 +45,11 @@ class Snapshot:
         column, kind = self._columns[name]
         return column if column.dtype == kind else column.astype(kind)
 
+    def frame(self, mentioned_in: str) -> pd.DataFrame:
+        """The columns that were read or that the text mentions, with the rows numbered from 0."""
+        names = [n for n in self._frame if n in self._columns or str(n) in mentioned_in]
+        return self._frame[list(dict.fromkeys(names))].reset_index(drop=True)
+
 
 def _compact_copy(column: pd.Series) -> pd.Series:
     if column.dtype != np.int64:

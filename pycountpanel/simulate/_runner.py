@@ -12,6 +12,7 @@ import pandas as pd
 
 from pycountpanel._errors import SpecificationError, check_count
 from pycountpanel._parallel import in_batches, run_batches, stream
+from pycountpanel._size_limits import MAX_REPLICATIONS
 from pycountpanel.results._result import Result
 from pycountpanel.simulate._fingerprint import describe
 from pycountpanel.simulate._outcomes import MonteCarlo
@@ -43,7 +44,7 @@ def monte_carlo(
     path: a folder to save into. A run that finds its own earlier work there resumes it.
     n_jobs: workers, as in joblib. The results do not depend on it, or on the backend.
     """
-    check_count("replications", replications, 1)
+    check_count("replications", replications, 1, most=MAX_REPLICATIONS)
     check_count("seed", seed)
     draw = getattr(design, "draw", design)
     if not callable(draw) or isinstance(design, type):

@@ -25,5 +25,4 @@ class Traits:
     # What tests a Poisson variance: how a pair's total splits, or the moments that assume it.
     equidispersion: Literal["split", "moments"] | None = None
     # Advice for the notes.
-    fewer_instruments: str = "Refit with collapse=True or fewer lags, and run lag_sensitivity()."
     better_model: str = ""

@@ -13,6 +13,7 @@
 #' @param evaluate Whether to make the new fit, or only return its call.
 #' @param digits The number of significant digits.
 #' @param use.fallback Has no effect, because a fit always knows its number of rows.
+#' @param details Whether the summary lists the instruments and explains each test.
 #' @param ... For `update()`, arguments to change; for `plot()`, graphical ones. Otherwise refused.
 #' @inheritParams covariance
 #' @return As for the generic functions.
@@ -60,7 +61,8 @@ from_document <- function(document) {
 
 new_fit <- function(answer, table, data = NULL, more = list()) {
   document <- jsonlite::fromJSON(answer$fit$shown, FALSE)
-  fit <- c(from_document(document), answer$fit[c("summary", "json", "deferred", "renamed")], more)
+  texts <- answer$fit[c("summary", "details", "json", "deferred", "renamed")]
+  fit <- c(from_document(document), texts, more)
   if (is.null(fit$formula)) fit$formula <- document$specification$formula
   # A formula's environment would drag the caller's workspace into saveRDS().
   if (is_formula(fit$formula)) environment(fit$formula) <- globalenv()
@@ -82,13 +84,17 @@ print.pycountpanel_fit <- function(x, digits = 4, ...) {
 
 #' @rdname pycountpanel_fit
 #' @export
-summary.pycountpanel_fit <- function(object, vcov = NULL, cluster = NULL, ...) {
+summary.pycountpanel_fit <- function(object, vcov = NULL, cluster = NULL, ..., details = FALSE) {
   refuse_dots(...)
+  if (!isTRUE(details) && !isFALSE(details)) abort("`details` must be TRUE or FALSE.")
   object <- with_covariance(object, vcov, cluster, parent.frame())
   z <- object$coefficients / object$std_errors
   table <- cbind(object$coefficients, object$std_errors, z, 2 * stats::pnorm(-abs(z)))
   colnames(table) <- c("Estimate", "Std. Error", "z value", "Pr(>|z|)")
-  parts <- list(coefficients = table, text = object$summary, notes = object$notes)
+  text <- object$summary
+  # A fit that release 0.2 stored has one summary, which is the long one.
+  if (details && !is.null(text) && !is.null(object[["details"]])) text <- object[["details"]]
+  parts <- list(coefficients = table, text = text, notes = object$notes)
   structure(parts, class = "summary.pycountpanel_fit")
 }
 

@@ -79,7 +79,7 @@ warn_of_shared_columns <- function(fit) {
 #' @export
 fit_member <- function(fit, member, ..., file = NULL) {
   if (!inherits(fit, "pycountpanel_fit")) abort("`fit` must be a fit made by this package.")
-  if (member %in% c("elasticities", "irr")) warn_of_shared_columns(fit)
+  if (member %in% c("elasticities", "irr", "response", "plot_response")) warn_of_shared_columns(fit)
   arguments <- lapply(list(...), python_names, fit$renamed)
   request <- c(list("member", target = fit), member_request(member, arguments, file))
   value <- do.call(call_python, request, quote = TRUE)

@@ -16,7 +16,7 @@
 \usage{
 \method{print}{pycountpanel_fit}(x, digits = 4, ...)
 
-\method{summary}{pycountpanel_fit}(object, vcov = NULL, cluster = NULL, ...)
+\method{summary}{pycountpanel_fit}(object, vcov = NULL, cluster = NULL, ..., details = FALSE)
 
 \method{coef}{pycountpanel_fit}(object, complete = TRUE, ...)
 
@@ -45,6 +45,8 @@
 clusters.}
 
 \item{cluster}{One or two columns, as \code{~g}, \code{~a + b} or their names.}
+
+\item{details}{Whether the summary lists the instruments and explains each test.}
 
 \item{complete}{Has no effect, because a dropped regressor has no coefficient.}
 

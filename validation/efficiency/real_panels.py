@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from pycountpanel.simulate._counts import Overdispersion, counts_by_period
+
 GAMMA, _BURN_IN = 0.4, 10
 # What a reacting regressor keeps of a standard shock, in its own within-unit deviations.
 _REACTION = 0.25
@@ -207,11 +209,12 @@ class RealRegressors:
         level = time[:, None] * sizes * mu / mu.mean(axis=0) * np.exp(common)
         size = _REACTION * (x[0] - x[0].mean(axis=0)).std() if self.reacts else 0.0
         y, x, moved = np.empty(seen.shape), x.copy(), np.zeros(self.n_units)
-        count = level[0]
-        for t in range(-_BURN_IN, len(y)):
-            own = level[max(t, 0)] * np.exp(self.slopes["x"] * moved)
-            mean = GAMMA * count + (1 - GAMMA) * own
-            count = rng.poisson(mean * rng.gamma(1 / variance, variance, len(mean)))
+
+        def rate(t: int) -> Any:
+            return (1 - GAMMA) * level[max(t, 0)] * np.exp(self.slopes["x"] * moved)
+
+        periods, noise = range(-_BURN_IN, len(y)), Overdispersion(quadratic=variance)
+        for t, mean, count in counts_by_period(rng, rate, periods, [GAMMA], noise):
             if t >= 0:
                 y[t], x[0, t] = count, x[0, t] + moved
                 shock = np.log((count + 1) / (mean + 1))

@@ -84,6 +84,9 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument(
         "--format", choices=("text", "json"), default="text", help="JSON is a saved result"
     )
+    fit.add_argument(
+        "--details", action="store_true", help="list the instruments, and explain each test"
+    )
     fit.add_argument("--output", type=_path, metavar="FILE", help="write there, not to the screen")
     for group in FLAGS:
         _add_flags(fit, group)

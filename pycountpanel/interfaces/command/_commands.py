@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from pycountpanel import _loading
-from pycountpanel._errors import SpecificationError, silenced
+from pycountpanel._errors import SpecificationError, listing, silenced
 from pycountpanel._extras import require
 from pycountpanel._version import __version__
 from pycountpanel.files._read import read_table
@@ -17,6 +17,7 @@ from pycountpanel.interfaces.expend._plan import beside, translate
 from pycountpanel.interfaces.expend._runfile import parse
 from pycountpanel.models._catalogue import MODELS
 from pycountpanel.results._compare import compare
+from pycountpanel.specs._models import MODEL_SPECS
 from pycountpanel.storage._atomic import check_writable, write_atomically
 from pycountpanel.storage._documents import read_json
 
@@ -32,8 +33,14 @@ def _check_output(output: Path, inputs: Iterable[Path]) -> None:
 def _check_flags(options: dict[str, Any], target: Any, model: str) -> dict[str, Any]:
     for name in options:
         if name not in inspect.signature(target).parameters:
+            takers = [
+                flag
+                for key, (flag, _) in MODEL_SPECS.items()
+                if name in inspect.signature(MODELS[key]).parameters
+            ]
+            other = f" It is for {listing(takers)}." if takers else ""
             raise SpecificationError(
-                f"--{name.replace('_', '-')} does not apply to --model {model}."
+                f"--{name.replace('_', '-')} does not apply to --model {model}.{other}"
             )
     return options
 
@@ -48,12 +55,16 @@ def demo(_: Namespace) -> int:
             for label, name in (models | {"Dynamic": "DynamicPoisson"}).items()
         }
     print(fits["Dynamic"].summary(), "Beside the papers' estimators:", compare(fits), sep="\n\n")
+    feedback = {label: fit.params.iloc[0] for label, fit in fits.items()}
     print(
         "\nLevel ignores the firm effects, which pushes its feedback up. WG removes them, but is\n"
-        "biased downwards. So the truth should lie between the two, as DynamicPoisson does,\n"
-        "with a wide interval. GMM (qd) makes the same assumptions and falls well below both,\n"
-        "because a few large firms dominate its moments."
+        "biased downwards. So the true feedback should lie between the two."
     )
+    for label in ("Dynamic", "GMM (qd)"):
+        side = "below both" if feedback[label] < feedback["WG"] else "between them"
+        side = "above both" if feedback[label] > feedback["Level"] else side
+        print(f"{label} puts it at {feedback[label]:.3f}, {side}.")
+    print("Those two make the same assumptions, but a few large firms dominate the moments of qd.")
     for label in ("Level", "WG"):
         for note in fits[label].notes:
             print(f"{label}: {note}")
@@ -64,11 +75,15 @@ def fit(arguments: Namespace) -> int:
     model = MODELS[arguments.model_class]
     model_options = _check_flags(arguments.groups["model"], model, arguments.model)
     fit_options = _check_flags(arguments.groups["fit"], model.fit, arguments.model)
+    if arguments.details and arguments.format == "json":
+        raise SpecificationError("--details applies to the summary. The JSON holds everything.")
     if arguments.output:
         _check_output(arguments.output, [arguments.file])
     data = read_table(arguments.file, **arguments.groups["reading"])
     result = model(arguments.formula, data, **model_options).fit(**fit_options)
-    text = result.to_json() if arguments.format == "json" else f"{result.summary()}\n"
+    text = (
+        result.to_json() if arguments.format == "json" else f"{result.summary(arguments.details)}\n"
+    )
     if arguments.output:
         write_atomically(arguments.output, text)
     else:

@@ -8,9 +8,16 @@ import numpy as np
 import pandas as pd
 
 from pycountpanel import simulate
-from pycountpanel._errors import CountPanelError, SpecificationError, check_choice, silenced
+from pycountpanel._errors import (
+    CountPanelError,
+    SpecificationError,
+    check_choice,
+    check_count,
+    silenced,
+)
 from pycountpanel._extras import require
 from pycountpanel._loading import open_record
+from pycountpanel._size_limits import MAX_REPLICATIONS, check_memory
 from pycountpanel.design._predictions import observations
 from pycountpanel.inference._bootstrap import Bootstrap
 from pycountpanel.interfaces.r_package._r_words import r_names_of, shown_in_r
@@ -36,6 +43,7 @@ def fit_for_r(fit: Result, renamed: dict[str, str], *, may_defer: bool) -> dict[
         "json": text,
         "shown": dumps(shown.document, indent=None),
         "summary": str(Result(shown).summary()),
+        "details": str(Result(shown).summary(details=True)),
         "deferred": deferred,
         "renamed": renamed,
     }
@@ -129,6 +137,20 @@ def _bootstrap(fit: Result, level: float, kind: str, options: dict[str, Any]) ->
     }
 
 
+def _outcomes(fit: Result, count: int, seed: int) -> Any:
+    check_count("nsim", count, 1, most=MAX_REPLICATIONS)
+    first = fit.simulate(seed).to_numpy()
+    check_memory(3.0 * count * len(first), f"nsim = {count:,}", "Draw fewer at a time.")
+    with silenced():  # the first has said it all
+        return np.column_stack([first, *(fit.simulate(seed + j) for j in range(1, count))])
+
+
+def _with_attributes(**request: Any) -> dict[str, Any]:
+    table = _member(**request)
+    found = {k: pd.DataFrame(v) if isinstance(v, dict) else v for k, v in table.attrs.items()}
+    return {"table": table.set_axis(pd.Index(table.index.tolist(), name=table.index.name)), **found}
+
+
 def _estimating_functions(fit: Result) -> dict[str, Any]:
     if not fit.converged:
         raise CountPanelError("A fit that did not converge has no estimating functions.")
@@ -158,6 +180,8 @@ ACTIONS: dict[str, Any] = {
     "compare": _compare,
     "bootstrap": _bootstrap,
     "estimating_functions": _estimating_functions,
+    "outcomes": _outcomes,
+    "with_attributes": _with_attributes,
     "search": _search,
     "simulate": _simulate,
 }

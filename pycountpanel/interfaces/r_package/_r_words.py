@@ -19,6 +19,7 @@ _PHRASES = {
     "cp.load(path, data=...)": "load_fit(file, data)",
     "model.search()": "search_minima(fit)",
     "{'lag(y, 1)': (0, 1)}": "list(`lag(y, 1)` = c(0, 1))",
+    "elasticities(of='mean')": 'elasticities(fit, of = "mean")',
     "True or False": "TRUE or FALSE",
     "fit.verification.refit": "update(fit)",
     "verification.refit": "update(fit)",
@@ -30,7 +31,7 @@ _PATTERNS = [
     (r"\b([a-z_]+)=False\b", r"\1 = FALSE"),
     (r"\b([a-z_]+)='(\w+)'", r'\1 = "\2"'),
     (r"\brobust_conf_set\('([^']*)'\)", r'robust_conf_set(fit, "\1")'),
-    (r"\b(lag_sensitivity|rank_test)\(\)", r"\1(fit)"),
+    (r"\b(lag_sensitivity|rank_test|influence)\(\)", r"\1(fit)"),
 ]
 
 

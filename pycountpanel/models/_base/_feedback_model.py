@@ -7,6 +7,7 @@ from pycountpanel._types import Floats, Mask
 from pycountpanel.design._coefficients import Coefficient, CoefficientBlock
 from pycountpanel.design._design import Design
 from pycountpanel.design._linear_input import LinearInput
+from pycountpanel.design._means import Means
 from pycountpanel.design._new_rows import Rows
 from pycountpanel.models._base._model import Model
 from pycountpanel.moments._inputs import Inputs
@@ -67,6 +68,14 @@ class FeedbackModel(Model):
         for lag, gamma in enumerate(theta[:order], 1):
             feedback += gamma * table.shift(y, lag)
         return feedback, np.exp(design.x.exponent(rows, theta[order:][: len(design.x.columns)]))
+
+    def _means_to_draw(self, theta: Floats) -> Means:
+        design, rows = self._design, Rows.fitted(self._design.evaluator)
+        if not design.absorbed:
+            return Means(self._feedback_and_mu(theta, rows)[1], theta[: len(design.lags)])
+        rate = np.exp(self._expected(theta, rows, "link"))
+        spent = sum(len(np.unique(effect.codes[rate > 0])) for effect in design.absorbed)
+        return Means(rate, theta[: len(design.lags)], n_effects=spent)
 
     def _rows_for_effects(self) -> Mask:
         return self._sample.usable

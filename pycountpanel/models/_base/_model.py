@@ -15,15 +15,20 @@ from pycountpanel._types import Floats, Ints, Mask
 from pycountpanel.design._coefficients import Coefficient, CoefficientBlock
 from pycountpanel.design._columns import Column
 from pycountpanel.design._design import Design, read_design
+from pycountpanel.design._evaluator import Evaluator
+from pycountpanel.design._means import Means
 from pycountpanel.design._new_rows import Rows
 from pycountpanel.design._predictions import predictions
-from pycountpanel.design._slopes import Slope, slopes_of
+from pycountpanel.design._suspect_columns import check_offsets, note_ready_made_lags
 from pycountpanel.estimators._space import Space
 from pycountpanel.formula._parse import parse_formula
+from pycountpanel.formula._terms import Term
 from pycountpanel.interfaces.r_engine._request import ScriptPlan
+from pycountpanel.models._base._recipe import Recipe
 from pycountpanel.results._positions import positions
 from pycountpanel.results._record import Description, Estimates, MeanEffect
 from pycountpanel.results._result import Result
+from pycountpanel.sample._clusters import Clusters
 from pycountpanel.sample._sample import OUTSIDE, Reach, Sample
 from pycountpanel.sample._selection import select_sample
 from pycountpanel.sample._snapshot import Snapshot
@@ -67,6 +72,10 @@ class Model(ABC):
         self._facts: dict[str, str] = {}
         self._more_columns = {*as_names(spec.weights), *as_names(spec.subset)}
         design = self._read(formula, data).checked(self._reach(), spec.weights, self._traits)
+        if self._traits.counts:
+            check_offsets(design, self._notes)
+        if self._traits.has_unit_effect or design.lags or design.absorbed:
+            note_ready_made_lags(design, self._notes)
         self._design = self._estimable(self._separate(design) if self._traits.counts else design)
         self._coefficients, self._space = self._parameters()
 
@@ -114,6 +123,10 @@ class Model(ABC):
     def _estimating_functions(self, fit: Any) -> EstimatingFunctions: ...
 
     @abstractmethod
+    def _error_parts(self, fit: Any, options: FitSpec) -> tuple[Floats, Clusters]:
+        """Coefficients by the clusters of the first way: how far each pulls the estimate."""
+
+    @abstractmethod
     def _spec_for_r(self, options: FitSpec) -> dict[str, Any]:
         """The columns and settings from which R builds this model by itself."""
 
@@ -123,6 +136,9 @@ class Model(ABC):
 
     def _mean_effects(self, estimates: Estimates, fit: Any) -> list[MeanEffect] | None:
         return None
+
+    def _means_to_draw(self, theta: Floats) -> Means:
+        raise SpecificationError(f"{self._name} is no model of counts, so it cannot draw any.")
 
     def _moments_in_words(self) -> tuple[int | None, dict[str, str]]:
         return None, {}
@@ -189,8 +205,9 @@ class Model(ABC):
         if len(set(names)) < len(names):
             twice = next(name for name in names if names.count(name) > 1)
             raise SpecificationError(
-                f"Two coefficients would be named {twice}. Lags of the outcome belong in "
-                "feedback=, not in the formula; rename any other such column."
+                f"Two coefficients would be named {twice}. feedback= already adds the outcome's "
+                "lags to its mean, so remove them from the formula, or give feedback=0 to keep "
+                "them inside the exponent. Rename any other such column."
             )
         return coefficients, Space.of(names, blocks)
 
@@ -251,10 +268,16 @@ class Model(ABC):
             dict(self._facts),
         )
 
-    def _slopes(self) -> list[Slope]:
+    def _regressors_for_slopes(self) -> tuple[dict[str, Column], Term, Evaluator, Sample]:
         design, prefix = self._design, "count_" if self._traits.has_zero_part else ""
         columns = {prefix + column.name: column.as_written for column in design.x.regressors}
-        return slopes_of(columns, design.formula.outcome, design.evaluator, design.sample)
+        return columns, design.formula.outcome, design.evaluator, design.sample
+
+    def _recipe(self, options: FitSpec) -> tuple[Recipe, pd.DataFrame]:
+        """With the caller's table, less the columns that it does not need."""
+        text, own = self._design.formula.text, self._spec.keywords() | {"index": self._table.index}
+        recipe = Recipe(type(self), text, own, replace(options, engine="python"))
+        return recipe, self._table.source.frame(f"{text} {own} {options.cluster}")
 
     def _predict(self, theta: Floats, data: Any, kind: str) -> pd.Series:
         if kind in ("count", "zero") and not self._traits.has_zero_part:

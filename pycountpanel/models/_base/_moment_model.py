@@ -27,6 +27,7 @@ from pycountpanel.estimators._methods import Problem, solve
 from pycountpanel.estimators._space import Space
 from pycountpanel.inference._bootstrap import Solved
 from pycountpanel.inference._covariance import half_covariance, sensitivity
+from pycountpanel.inference._leave_out import left_out
 from pycountpanel.inference._minima_table import table_of_minima
 from pycountpanel.inference._moment_fit import MomentFit
 from pycountpanel.inference._moment_groups import label_text, nested_moments, select_moments
@@ -35,7 +36,14 @@ from pycountpanel.models._base._model import EstimatingFunctions, Model
 from pycountpanel.moments._assembly import Assembled
 from pycountpanel.moments._moment_set import all_groups
 from pycountpanel.moments._unit_system import Label, UnitMoments
-from pycountpanel.results._diagnostics import MOMENT_CHECKS, FitCheck, diagnose, dominance
+from pycountpanel.results._diagnostics import (
+    MOMENT_CHECKS,
+    FitCheck,
+    diagnose,
+    dominance,
+    few_groups,
+    more_moments_than_groups,
+)
 from pycountpanel.results._positions import Values, positions
 from pycountpanel.results._record import Estimates
 from pycountpanel.results._result import Result
@@ -184,6 +192,15 @@ class MomentModel(Model):
         """A sentence on what would identify these coefficients better."""
         return self._traits.better_model
 
+    def _for_fewer_moments(self) -> str:
+        """Advice that names only options which this model has, and has not used."""
+        options = self._spec.keywords()
+        if options.get("collapse") is False:
+            return "Refit with collapse=True or fewer lags, and run lag_sensitivity()."
+        if "instruments" in options and self._traits.has_instruments:
+            return "List fewer instruments, or compare with method='onestep'."
+        return "Compare with method='onestep', or use fewer regressors."
+
     def _is_plausible(self, theta: Floats, found: Floats) -> bool:
         """Whether a lower minimum at theta deserves a mention beside the estimate, `found`."""
         return True
@@ -219,10 +236,10 @@ class MomentModel(Model):
             text = f"Dropped {len(redundant)} redundant instruments: {which}."
             self._notes.add("collinear", text, CollinearityWarning if loudly else None)
         if (count := self._assembled.system.n_moments) < len(names := self._space.names):
+            listed = "; instruments= is the whole list, so name the exogenous regressors too"
             raise SpecificationError(
                 f"There are fewer moments ({count}) than parameters ({len(names)}: "
-                f"{listing(names)}). Add instruments or periods; instruments= is the whole list, "
-                "so it must name the exogenous regressors too."
+                f"{listing(names)}). Add instruments or periods{listed if self._listed else ''}."
             )
 
     def _evaluate(self, theta: Values) -> tuple[UnitMoments, Space]:
@@ -297,9 +314,13 @@ class MomentModel(Model):
                 options.vcov,
                 leverage=self._traits.adjusts_for_leverage,
             )
-        fit = self._equipped(self._with_groups(fit, clusters))
+        feedback = (j for j, c in enumerate(self._coefficients) if c.kind == "feedback")
+        fit = replace(self._with_groups(fit, clusters), feedback_position=next(feedback, None))
+        fit = self._equipped(fit)
         estimates = self._estimates(fit, options, fit.cov if options.engine == "r" else None)
         checks: list[FitCheck] = [
+            few_groups,
+            partial(more_moments_than_groups, self._for_fewer_moments()),
             *MOMENT_CHECKS,
             partial(dominance, self._traits.better_model),
             *self._own_checks(),
@@ -374,6 +395,15 @@ class MomentModel(Model):
         scores = -jacobian.T @ found.weight_root @ all_groups(found.moments)
         half, order = half_covariance(found, self._space.basis), fit.group_order
         return self._in_public(scores[:, order], fit.group_labels[order], half @ half.T)
+
+    def _error_parts(self, fit: MomentFit, options: FitSpec) -> tuple[Floats, Clusters]:
+        clusters = read_clusters(self._table, self._rows, options.cluster)
+        if fit.system.clusters is not None:
+            return self._parts_by_group(fit), clusters
+        return clusters.sums(self._parts_by_group(fit), self._first_rows()), clusters
+
+    def _parts_by_group(self, fit: MomentFit) -> Floats:
+        return self._space.to_public(left_out(fit.estimate, self._space.basis))
 
     def _suspects(self, group: Any) -> Suspects:
         if not isinstance(group, Model):

@@ -23,6 +23,7 @@ from pycountpanel.models._base._starts import constant_mean, poisson_start
 from pycountpanel.moments._assembly import Equation
 from pycountpanel.moments._level_residuals import additive, multiplicative
 from pycountpanel.sample._clusters import Clusters
+from pycountpanel.specs._fit import FitSpec
 from pycountpanel.specs._traits import Traits
 
 
@@ -89,6 +90,13 @@ class PoissonModel(FeedbackModel, EquationModel):
     def _crossed_covariance(self, fit: MomentFit, clusters: Clusters) -> Floats:
         rows = np.flatnonzero(self._rows)
         return clusters.outer_product(self._row_scores(fit)[:, rows], rows)
+
+    def _error_parts(self, fit: MomentFit, options: FitSpec) -> tuple[Floats, Clusters]:
+        if fit.crossing is None:
+            return super()._error_parts(fit, options)
+        rows = np.flatnonzero(self._rows)
+        parts = fit.crossing.sums(-self._row_scores(fit)[:, rows], rows)
+        return self._space.to_public(parts), fit.crossing
 
     def _fitted_means(self, theta: Floats) -> Floats:
         with np.errstate(all="ignore"):

@@ -7,9 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from pycountpanel._errors import AssumptionWarning, listing
 from pycountpanel._types import Floats
 from pycountpanel.design._coefficients import CoefficientBlock
 from pycountpanel.design._design import Design
+from pycountpanel.design._saturation import ran_off
 from pycountpanel.design._screening import Variation
 from pycountpanel.design._slopes import row_slopes
 from pycountpanel.models._base._model import Model
@@ -19,6 +21,15 @@ from pycountpanel.results._record import Estimates, MeanEffect
 class TwoPartModel(Model):
     def _read(self, text: str, data: Any) -> Design:
         design = super()._read(text, data)
+        keys, read = design.table.index or (), {name for name, _ in design.parts[1].uses}
+        plain = {column.name for column in design.parts[1].regressors} & set(keys)
+        if len(design.formula.parts) == 2 and plain and read <= set(keys):
+            remark = (
+                f"After the bar, {listing(sorted(plain))} enters the zero part as a number, and is "
+                "no fixed effect as in fixest. For period effects use time_effects=True in a "
+                "fixed-effects model, or dummies made by C()."
+            )
+            self._notes.add("assumption", remark, AssumptionWarning)
         # Before any is dropped. An effect on the mean needs both parts' columns.
         self._written = {
             f"{name}_{column.name}": column.as_written
@@ -47,9 +58,10 @@ class TwoPartModel(Model):
         theta = dict(zip(estimates.names, estimates.theta))
         slopes = row_slopes(self._written, design.formula.outcome, design.evaluator, sample)
         feeds_back = any(design.reads_outcome(part.uses) for part in design.parts)
-        for variable in dict.fromkeys(
-            s.variable for s in slopes if s.weights.keys() & theta.keys()
-        ):
+        # Such a coefficient is measured from another level than the count part's is.
+        infinite = {f"zero_{column.name}" for column in ran_off(design.parts[1])}
+        shown = theta.keys() | infinite
+        for variable in dict.fromkeys(s.variable for s in slopes if s.weights.keys() & shown):
             by_lag = [slope for slope in slopes if slope.variable == variable]
             now = [slope for slope in by_lag if not slope.lag]
             for horizon, own in (("short run", now), ("long run", by_lag)):
@@ -66,10 +78,14 @@ class TwoPartModel(Model):
                         in_zeros += values * theta.get(name, 0.0)
                     weights[name] += sample.mean(values + np.zeros(len(zeros)))
                 gradient, value, error = np.array([weights[n] for n in theta]), np.nan, np.nan
-                if not any(weight for name, weight in weights.items() if name not in theta):
+                if not any(
+                    w for name, w in weights.items() if name in infinite or name not in theta
+                ):
                     value = float(gradient @ estimates.theta)
                     variance = self._mean_variance(estimates, fit, gradient, in_zeros)
-                    error = math.sqrt(variance) if variance >= 0 else np.nan
+                    error = (
+                        math.sqrt(variance) if variance >= 0 and not estimates.failure else np.nan
+                    )
                 effects.append(MeanEffect(variable, horizon, value, error))
         return effects
 

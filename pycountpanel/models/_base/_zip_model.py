@@ -4,6 +4,7 @@ import numpy as np
 from scipy.special import expit
 
 from pycountpanel._types import Floats
+from pycountpanel.design._means import Means
 from pycountpanel.design._new_rows import Rows
 from pycountpanel.models._base._two_part_model import TwoPartModel
 
@@ -47,6 +48,13 @@ class ZipModel(TwoPartModel):
 
     def _unit_effects(self, theta: Floats) -> Floats:
         return self._intercept_and_effects(theta)[1]
+
+    def _means_to_draw(self, theta: Floats) -> Means:
+        mu, logit = self._mu_and_logit(theta, Rows.fitted(self._design.evaluator))
+        if self._traits.has_unit_effect:
+            logit = logit + self._intercept_and_effects(theta)[0]
+        estimated = self._coefficients[-1].kind == "dispersion"
+        return Means(mu, log_odds=logit, dispersion=theta[-1] if estimated else None)
 
     def _expected(self, theta: Floats, rows: Rows, kind: str) -> Floats:
         mu, logit = self._mu_and_logit(theta, rows)

@@ -70,7 +70,6 @@ class DynamicPoisson(GroupedModel):
         absorbs=True,
         weak_below=3.0,
         adjusts_for_leverage=True,
-        fewer_instruments="Compare with method='onestep', or use fewer regressors.",
     )
     _title = "Dynamic Poisson model with fixed effects"
     _residual = ResidualKind("unit", "differenced", "with no later period")

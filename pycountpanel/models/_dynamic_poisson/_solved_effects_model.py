@@ -181,6 +181,13 @@ class SolvedEffectsModel(MomentModel):
             bread, columns=names
         )
 
+    def _parts_by_group(self, fit: MomentFit) -> Floats:
+        if not self._time_effects:
+            return super()._parts_by_group(fit)
+        effects = self._effects(fit.estimate.moments)
+        parts = np.hstack(list(self._influences(fit, effects, "robust")))
+        return self._wider_space(effects.has_estimate).to_public(parts)
+
     def _solved(self, fit: MomentFit) -> Solved | None:
         if not self._time_effects:
             return None

@@ -40,11 +40,11 @@ def instruments_of(
         own = [Instrument(difference(c, table), 0, 0, by_period) for c in changing.values()]
         return own if is_phi else own + lags_of(x, 1, None, by_period=by_period)
     why = "The residual contains that value's shock, so the moment is invalid."
-    warn_if_too_recent(listed, design.shocked, 2, why, notes)
+    warn_if_too_recent(listed, design.shocked, 2, why, notes, design.table)
     why = "That is valid only if it does not respond to the shocks of the pair."
     only_count = [c for c in x if c.key not in {column.key for column in w}]
-    warn_if_too_recent(listed, uses_of(only_count), 0 if is_phi else 1, why, notes)
-    warn_if_too_recent(listed, uses_of(w), 0, why, notes)
+    warn_if_too_recent(listed, uses_of(only_count), 0 if is_phi else 1, why, notes, design.table)
+    warn_if_too_recent(listed, uses_of(w), 0, why, notes, design.table)
     return listed
 
 

@@ -3,26 +3,38 @@
 
 # pscl gives no scores for its theta, so the negative binomial's come from complex steps. The last
 # coefficient is the dispersion.
-negbin_scores <- function(data, theta) {
+negbin_loglik <- function(data, theta) {
   size <- ncol(data$x)
-  loglik <- function(theta) {
-    mu <- exp(drop(data$x %*% theta[seq_len(size)]) + data$count_offset)
-    odds <- exp(drop(data$w %*% theta[size + seq_len(ncol(data$w))]) + data$zero_offset)
-    k <- theta[length(theta)]
-    rising <- c(0, cumsum(log(1 + k * (seq_len(max(data$y)) - 1))))[data$y + 1]
-    count <- rising + data$y * log(mu) - (data$y + 1 / k) * log(1 + k * mu)
-    data$weight * (ifelse(data$y > 0, count, log(odds + exp(count))) - log(1 + odds))
-  }
-  do.call(cbind, complex_slopes(loglik, theta))
+  mu <- exp(drop(data$x %*% theta[seq_len(size)]) + data$count_offset)
+  odds <- exp(drop(data$w %*% theta[size + seq_len(ncol(data$w))]) + data$zero_offset)
+  k <- theta[length(theta)]
+  rising <- c(0, cumsum(log(1 + k * (seq_len(max(data$y)) - 1))))[data$y + 1]
+  count <- rising + data$y * log(mu) - (data$y + 1 / k) * log(1 + k * mu) - lgamma(data$y + 1)
+  data$weight * (ifelse(data$y > 0, count, log(odds + exp(count))) - log(1 + odds))
 }
 
-negbin_covariance <- function(data, theta, clusters) {
+negbin_scores <- function(data, theta) {
+  do.call(cbind, complex_slopes(function(theta) negbin_loglik(data, theta), theta))
+}
+
+negbin_bread <- function(data, theta) {
   steps <- diag(1e-5 * c(rep(1, length(theta) - 1), theta[length(theta)]))
   information <- apply(steps, 2, function(h) {
     colSums(negbin_scores(data, theta - h) - negbin_scores(data, theta + h)) / (2 * sum(h))
   })
-  bread <- inverse((information + t(information)) / 2)
-  if (is.null(clusters)) bread else clustered_sum(negbin_scores(data, theta) %*% bread, clusters)
+  inverse((information + t(information)) / 2)
+}
+
+# pscl leaves the weights out of its gradient for theta, and so stops short of the maximum.
+negbin_maximum <- function(data, theta) {
+  last <- length(theta)
+  natural <- function(p) replace(p, last, exp(p[last]))
+  found <- stats::optim(
+    replace(theta, last, log(theta[last])), function(p) -sum(negbin_loglik(data, natural(p))),
+    function(p) -colSums(negbin_scores(data, natural(p))) * replace(0 * p + 1, last, exp(p[last])),
+    method = "BFGS", control = list(reltol = 1e-16, maxit = 1000)
+  )
+  list(theta = natural(found$par), loglik = -found$value, converged = found$convergence == 0)
 }
 
 fit_zip <- function(spec, vcov) {
@@ -62,10 +74,17 @@ fit_zip <- function(spec, vcov) {
   theta <- coef(fit)
   clusters <- if (vcov != "classical") data.frame(spec$clusters)[rows, , drop = FALSE]
   wider <- if (identical(spec$distribution, "negbin")) fit_with("negbin")
+  if (!is.null(wider)) {
+    wider$theta <- c(coef(wider), 1 / wider$theta)
+    if (any(data$weight[rows] != 1)) wider <- negbin_maximum(data[rows, ], wider$theta)
+  }
   if (isTRUE(wider$loglik > fit$loglik + 1e-7)) {
     fit <- wider
-    theta <- c(coef(fit), 1 / fit$theta)
-    covariance <- negbin_covariance(data[rows, ], theta, clusters)
+    theta <- fit$theta
+    covariance <- negbin_bread(data[rows, ], theta)
+    if (!is.null(clusters)) {
+      covariance <- clustered_sum(negbin_scores(data[rows, ], theta) %*% covariance, clusters)
+    }
   } else if (is.null(clusters)) {
     covariance <- stats::vcov(fit)
   } else {

@@ -14,6 +14,10 @@ logit_scores <- function(odds, zero, columns) {
       slope + odds[, t] * one_more(slope + column[, t] * total)
     }, slopes, columns)
     total <- total + odds[, t] * one_more(total)
+    # Only ratios matter, and in a long panel the totals would overflow.
+    scale <- rowSums(Re(total))
+    total <- total / scale
+    slopes <- lapply(slopes, `/`, scale)
   }
   own <- cbind(seq_len(nrow(odds)), rowSums(zero) + 1)
   Map(function(slope, column) rowSums(zero * column) - slope[own] / total[own], slopes, columns)

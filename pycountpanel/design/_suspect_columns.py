@@ -1,0 +1,76 @@
+"""Recognise columns that are not what a formula takes them for."""
+
+import numpy as np
+
+from pycountpanel._errors import AssumptionWarning, DataError, DataWarning
+from pycountpanel._findings import Notes
+from pycountpanel._types import Floats
+from pycountpanel.design._design import Design
+
+# The exponential overflows past the first. Logs of real exposures stay within the others.
+_IMPOSSIBLE_RANGE, _UNLIKELY_RANGE, _UNLIKELY_LEVEL = 600.0, 20.0, 40.0
+_LEAST_ROWS, _QUICK_ROWS, _MOST_LAGS = 20, 2000, 4
+
+
+def check_offsets(design: Design, notes: Notes) -> None:
+    """An offset is added to the log of the mean, so an exposure needs its log."""
+    rows = design.sample.usable
+    for column in design.x.offsets:
+        values = column.values[rows]
+        if not len(values) or (low := values.min()) < 0 or "log(" in column.name:
+            continue
+        high, name = values.max(), column.name
+        text = (
+            f"The offset {name} runs from {low:,.6g} to {high:,.6g}, and is added to the log of "
+            f"the mean. If it is an exposure, such as a population, write offset(log({name}))."
+        )
+        if high - low > _IMPOSSIBLE_RANGE:
+            raise DataError(text)
+        if high - low > _UNLIKELY_RANGE or (high > _UNLIKELY_LEVEL and high > low):
+            notes.add("offset", text, DataWarning)
+
+
+def note_ready_made_lags(design: Design, notes: Notes) -> None:
+    """A column that was made by shifting the outcome, perhaps with a log, hides what it is."""
+    table, y = design.table, design.y
+    if not table.has_periods:
+        return
+    # A column that fails on the first rows is spared the others.
+    some = slice(table.unit_starts[np.searchsorted(table.unit_starts[:-1], _QUICK_ROWS)])
+    key, lags = table.unit[some] * table.n_periods + table.period[some], {}
+    for lag in range(1, min(_MOST_LAGS, table.n_periods - 1) + 1):
+        before = np.minimum(np.searchsorted(key, key - lag), len(key) - 1)
+        found = (key[before] == key - lag) & (table.period[some] >= lag)
+        lags[lag] = np.where(found, y.values[before], np.nan)
+    for column in dict.fromkeys(c.as_written for part in design.parts for c in part.regressors):
+        if design.reads_outcome(column.uses) or not column.uses:
+            continue
+        for lag, earlier in lags.items():
+            if _rises_with(column.values[some], earlier) and _rises_with(
+                column.values, table.shift(y.values, lag)
+            ):
+                twice = " feedback= adds that lag already, so it is fitted twice." * (
+                    lag <= len(design.lags)
+                )
+                text = (
+                    f"{column.name} is a function of {y.name} {lag} period{'s' * (lag > 1)} "
+                    f"earlier, so it is not strictly exogenous.{twice} Write it with "
+                    f"lag({y.name}, {lag}), so that the model knows what it is, or leave it to the "
+                    "feedback= of DynamicPoisson."
+                )
+                notes.add("assumption", text, AssumptionWarning)
+                break
+
+
+def _rises_with(values: Floats, counts: Floats) -> bool:
+    """Whether `values` are a rising function of `counts`, wherever both are known."""
+    known = ~np.isnan(values + counts)
+    values, counts = values[known], counts[known]
+    if len(values) < _LEAST_ROWS:
+        return False
+    order = np.argsort(counts, kind="stable")
+    steps, apart = np.diff(values[order]), np.diff(counts[order]) > 0
+    if (steps < 0).any() or steps[~apart].any():
+        return False
+    # A rare dummy can follow the counts by chance.
+    return min(np.sum(values > values.min()), np.sum(values < values.max())) >= _LEAST_ROWS / 2

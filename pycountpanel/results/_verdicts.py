@@ -1,0 +1,91 @@
+"""The tests that a summary shows, each with its verdict in words."""
+
+from typing import NamedTuple
+
+from pycountpanel.inference._hypothesis import outcome_text
+from pycountpanel.results._record import Record
+
+_SIZE = 0.05
+
+
+class _Words(NamedTuple):
+    rejected: str
+    kept: str
+    meaning: str = ""
+
+
+_MOMENTS = _Words("rejects an instrument or the model", "no sign of invalid instruments")
+_NO_CORRELATION = "no sign of serial correlation"
+_SERIAL = _Words("the residuals are correlated", _NO_CORRELATION)
+_SERIAL_BY_KIND = {
+    ("differenced", 1): _Words(
+        "correlated, as it should be",
+        "no correlation, though it is usual",
+        "Differencing causes this, so a rejection is expected.",
+    ),
+    ("differenced", 2): _Words(
+        "recent lags are invalid instruments",
+        _NO_CORRELATION,
+        "A rejection means that the most recent lags are not valid instruments.",
+    ),
+    ("levels", 1): _SERIAL._replace(
+        meaning="A rejection points to a unit effect, or to dynamics that the model omits."
+    ),
+    ("demeaned", 1): _Words(
+        "correlated, as demeaning can cause",
+        _NO_CORRELATION,
+        "Removing unit means can cause this at any order, so it is descriptive.",
+    ),
+    ("demeaned", 2): _Words("correlated, as demeaning can cause", _NO_CORRELATION),
+}
+_RANK = _Words(
+    "the instruments are relevant",
+    "the instruments may be irrelevant",
+    "Unless this is rejected, the instruments may be too weak for the usual intervals.",
+)
+_POISSON = _Words(
+    "the counts are not Poisson, so the estimates are biased",
+    "no sign of overdispersion",
+    "A rejection means that the estimates are biased.",
+)
+
+
+def _tests_to_show(record: Record) -> dict[str, _Words]:
+    about = record.description
+    meaning = "A rejection means that an instrument is invalid or the model is wrong."
+    shown = {"j": _MOMENTS._replace(meaning=meaning)}
+    shown |= {"lr": _MOMENTS, "lm": _MOMENTS} if record.tilt is not None else {}
+    for order in (1, 2) if about.periods else ():
+        shown[f"ar{order}"] = _SERIAL_BY_KIND.get((about.residual_kind, order), _SERIAL)
+    if record.traits.has_instruments and record.review.shows_rank:
+        shown["rank"] = _RANK
+    if record.traits.equidispersion == "split":
+        shown["poisson"] = _POISSON
+    return shown
+
+
+def rows_of_tests(record: Record, *, details: bool) -> list[tuple[str, str, str]]:
+    """Each test's name, its outcome with the verdict at 5%, and anything more to say."""
+    if record.description.n_moments is None or record.estimates.failure:
+        return []
+    rows = []
+    for key, words in _tests_to_show(record).items():
+        if (test := record.test(key)).reason:
+            # A model without instruments never has these tests, which is not worth a line.
+            if details or record.traits.has_instruments or key == "poisson":
+                rows.append((test.name, outcome_text(test), ""))
+            continue
+        verdict = words.rejected if test.pvalue < _SIZE else words.kept
+        more = [f"Null: {test.null}.", words.meaning] if details else []
+        rows.append(
+            (
+                test.name,
+                f"{outcome_text(test)}: {verdict}",
+                " ".join(filter(None, [*more, test.caution])),
+            )
+        )
+    if record.traits.has_instruments and not record.review.shows_rank:
+        rows.append(
+            ("Underidentification", "slow for a model of this size, so run rank_test()", "")
+        )
+    return rows

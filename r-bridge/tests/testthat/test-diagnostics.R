@@ -1,0 +1,33 @@
+test_that("a referee's questions are answered from R", {
+  skip_if_not(pycountpanel_available())
+  d <- simulate_panel("Feedback", n_units = 150, n_periods = 6, seed = 1)
+  d$firm <- sprintf("f%03d", d$unit)
+  fit_to <- function(d) dynamic_poisson(y ~ x, d, index = ~ firm + period)
+  fit <- fit_to(d)
+  b <- unname(coef(fit))
+  path <- response(fit, "x", change = 0.5, periods = 3)
+  expect_equal(path$period, 0:3)
+  expect_equal(path$estimate[1], log(b[1] + (1 - b[1]) * exp(0.5 * b[2])))
+
+  moves <- influence(fit, refits = 1)
+  largest <- attr(moves, "refitted")
+  expect_equal(dim(moves), c(150, 2))
+  expect_equal(moves[largest, ], coef(fit_to(d[d$firm != largest, ])) - coef(fit), tolerance = 1e-5)
+
+  set.seed(1)
+  drawn <- simulate(fit, nsim = 2)
+  set.seed(1)
+  expect_equal(simulate(fit, nsim = 2), drawn)
+  expect_equal(dimnames(drawn), list(rownames(d), c("sim_1", "sim_2")))
+  expect_equal(mean(drawn$sim_1), mean(d$y), tolerance = 0.15)
+
+  check <- simulation_check(fit, 10, seed = 1)
+  expect_equal(check$truth, b)
+  expect_equal(attr(check, "resemblance")$real[1], mean(d$y))
+
+  withr::local_pdf(NULL)
+  expect_equal(plot_response(fit, "x", change = 0.5, periods = 3), path)
+  expect_length(plot_influence(fit, "x", refits = 1), 150)
+  expect_no_match(summary(fit)$text, "Null:")
+  expect_match(summary(fit, details = TRUE)$text, "Null:")
+})
