@@ -42,7 +42,15 @@ class Note:
 # The kinds of note from the gravest down. Any other kind comes after these.
 _GRAVITY = (
     # The estimates may be wrong.
-    *("differs from refit", "offset", "assumption", "bias", "doubtful keys", "explosive feedback"),
+    *(
+        "differs from refit",
+        "offset",
+        "hidden lag",
+        "assumption",
+        "bias",
+        "doubtful keys",
+        "explosive feedback",
+    ),
     *("not Poisson", "no excess zeros", "second root", "lower minimum", "far from two steps"),
     *("no time effects", "no finite effect", "negative feedback", "negative dispersion"),
     # Their errors may be.

@@ -1,7 +1,6 @@
 """Open what was saved: a result's file, or a Monte Carlo run's folder."""
 
 import os
-import re
 from dataclasses import replace
 from inspect import signature
 from pathlib import Path
@@ -9,16 +8,20 @@ from typing import Any
 
 import numpy as np
 
-from pycountpanel._errors import DataError, DataWarning, SpecificationError, silenced, warn
+from pycountpanel._errors import DataError, DataWarning, SpecificationError, listing, silenced, warn
 from pycountpanel._findings import Note
 from pycountpanel._version import __version__
 from pycountpanel.models._base._model import Model
 from pycountpanel.models._catalogue import MODELS, traits_of
+from pycountpanel.results._deposit import Deposit, read_deposit
+from pycountpanel.results._lazy_record import LazyRecord
 from pycountpanel.results._record import Record
 from pycountpanel.results._result import Result
-from pycountpanel.results._storage import options_in_effect, read_record, version_of
-from pycountpanel.results._verification import Verification, compare_numbers
+from pycountpanel.results._saved_numbers import compare_numbers
+from pycountpanel.results._storage import options_in_effect, read_record, release_of, version_of
+from pycountpanel.results._verification import Verification
 from pycountpanel.results._version_one import steps_as_first_counted
+from pycountpanel.results._wording import compare_words
 from pycountpanel.simulate._outcomes import MonteCarlo
 from pycountpanel.simulate._store import Store
 from pycountpanel.storage._documents import read_json
@@ -53,7 +56,7 @@ def restore(document: Any, source: object, data: Any = None, *, everything: bool
     if data is None:
         return Result(saved)
     release = saved.versions["pycountpanel"]
-    earlier = _parts(release) < _parts(__version__)
+    earlier = _is_earlier(saved)
     try:
         check = verify(saved, source, data, everything=everything)
     except SpecificationError as error:
@@ -65,6 +68,14 @@ def restore(document: Any, source: object, data: Any = None, *, everything: bool
             )
         )
     refit: Result = check.refit
+    if check.differing_columns:
+        which = f"{listing(check.differing_columns)} are not those that {source} was fitted to"
+        if not check.agrees:
+            raise DataError(
+                f"These are not the data: the values of {which}. The refit differs in "
+                f"{check.differences}."
+            )
+        warn(f"The values of {which}, yet the refit agrees with every saved number.", DataWarning)
     if not check.agrees:
         if not earlier:
             raise DataError(
@@ -80,6 +91,8 @@ def restore(document: Any, source: object, data: Any = None, *, everything: bool
         )
     if refit._estimates.names != saved.estimates.names:
         return Result(saved, check=check)
+    if everything and check.agrees and not earlier:
+        saved = _confirmed(saved, refit._record)
     return Result(_completed(saved, refit._record), refit._model, refit._fit, check)
 
 
@@ -103,8 +116,39 @@ def _completed(saved: Record, refit: Record) -> Record:
     return replace(saved, estimates=own, first_step=first or saved.first_step)
 
 
-def _parts(release: str) -> list[int]:
-    return [int(part) for part in re.findall(r"\d{1,9}", release)[:3]]
+def _confirmed(saved: Record, refit: Record) -> Record:
+    """With the refit's own account of its search, which no comparison can hold a file to."""
+    new = refit.estimates
+    own = replace(saved.estimates, notes=new.notes)
+    if saved.estimates.options.engine == new.options.engine:
+        own = replace(own, iterations=new.iterations, gradient_norm=new.gradient_norm)
+    if new.failure:
+        own = replace(
+            own,
+            theta=new.theta,
+            cov=new.cov,
+            failure=new.failure,
+            restated=new.restated,
+            loglik=new.loglik,
+            effective_units=None,
+        )
+        tests = {key: refit.test(key) for key in saved.tests}
+        saved = replace(
+            saved,
+            tests=tests,
+            tilt=refit.tilt,
+            likelihood=refit.likelihood,
+            slopes=refit.slopes,
+            mean_effects=refit.mean_effects,
+        )
+    first = refit.first_step
+    if first and saved.first_step:
+        first = _confirmed(saved.first_step, first)
+    return replace(saved, estimates=own, review=refit.review, first_step=first)
+
+
+def _is_earlier(saved: Record) -> bool:
+    return release_of(saved) < [int(part) for part in __version__.split(".")[:3]]
 
 
 def _noted(saved: Record, text: str) -> Record:
@@ -133,10 +177,46 @@ def verify(
     except TypeError as error:
         raise DataError(f"{source} is damaged: {error}.") from None
     with silenced():
-        model = MODELS[about.model](about.formula, data, **about.options)
-        if not _has_the_saved_data(model, saved):
+        deposit = None
+        if everything and saved.data is not None:
+            deposit = read_deposit(data, saved.data, about.options["index"])
+        try:
+            model = MODELS[about.model](
+                about.formula, deposit.table if deposit else data, **about.options
+            )
+        except DataError as error:
+            if deposit is None or not deposit.differing:
+                raise
+            raise DataError(
+                f"The values of {listing(deposit.differing)} are not those that {source} was "
+                f"fitted to, and the refit fails: {error}"
+            ) from None
+        if not (identical := _has_the_saved_data(model, saved)) and deposit is None:
             raise DataError(
                 f"These are not the data that {source} was fitted to: the hash differs."
             )
         refit = model._fit(options)
-        return Verification(compare_numbers(saved, refit._record, everything=everything), refit)
+        assert isinstance(refit._record, LazyRecord)
+        refit._record.derived = (saved.data or {}).get("derived", {})
+        return _compared(saved, refit, deposit, identical=identical, everything=everything)
+
+
+def _compared(
+    saved: Record, refit: Result, deposit: Deposit | None, *, identical: bool, everything: bool
+) -> Verification:
+    record, differing = refit._record, tuple(deposit.differing if deposit else ())
+    remark = "The hash of the columns matches."
+    if not identical or differing:
+        remark = "Each column has the saved values, apart from their order, format or rounding."
+    remarks = (*[remark] * (not differing), *(deposit.remarks if deposit else ()))
+    same_labels = identical and not (deposit and deposit.relabelled)
+    # Without an index the rows are the groups, and a file does not keep their labels.
+    same_labels &= bool(saved.description.options["index"] or saved.estimates.options.cluster)
+    same_engine = saved.estimates.options.engine == record.estimates.options.engine
+    numbers = compare_numbers(
+        saved, record, everything=everything, identical=same_labels and same_engine
+    )
+    if not everything:
+        return Verification(numbers, refit)
+    words = compare_words(saved, record, same_labels=same_labels)
+    return Verification(numbers, refit, words, differing, saved, remarks, _is_earlier(saved))

@@ -143,7 +143,7 @@ def warn_if_too_recent(
         for name, own_lag in sorted(instrument.column.uses):
             low = instrument.low
             if name in newest and (low is None or low + own_lag < lag + newest[name]):
-                if _is_fixed_in_advance(table, name):
+                if is_fixed_in_advance(table, name):
                     continue
                 notes.add(
                     "assumption",
@@ -154,7 +154,7 @@ def warn_if_too_recent(
                 break
 
 
-def _is_fixed_in_advance(table: Table, name: str) -> bool:
+def is_fixed_in_advance(table: Table, name: str) -> bool:
     """What is the same for all units, or never changes in one, cannot respond to a unit's shock."""
     codes = pd.factorize(table.raw(name))[0]
     return any(

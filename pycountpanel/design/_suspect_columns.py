@@ -1,6 +1,7 @@
 """Recognise columns that are not what a formula takes them for."""
 
 import numpy as np
+from scipy.special import xlogy
 
 from pycountpanel._errors import AssumptionWarning, DataError, DataWarning
 from pycountpanel._findings import Notes
@@ -26,8 +27,20 @@ def check_offsets(design: Design, notes: Notes) -> None:
         )
         if high - low > _IMPOSSIBLE_RANGE:
             raise DataError(text)
-        if high - low > _UNLIKELY_RANGE or (high > _UNLIKELY_LEVEL and high > low):
+        unlikely = high - low > _UNLIKELY_RANGE or (high > _UNLIKELY_LEVEL and high > low)
+        if unlikely or (name[0] not in "lL" and _fits_as_exposure(values, design.y.values[rows])):
             notes.add("offset", text, DataWarning)
+
+
+def _fits_as_exposure(values: Floats, y: Floats) -> bool:
+    """Whether counts in proportion to the values have far less deviance than with their exp."""
+    if np.ptp(values) < 1 or not y.any():
+        return False
+    plain, raised = (
+        xlogy(y, y / np.maximum(own * y.sum() / own.sum(), 1e-300)).sum()
+        for own in (values, np.exp(values - values.max()))
+    )
+    return bool(plain < 0.7 * raised)
 
 
 def note_ready_made_lags(design: Design, notes: Notes) -> None:
@@ -54,11 +67,10 @@ def note_ready_made_lags(design: Design, notes: Notes) -> None:
                 )
                 text = (
                     f"{column.name} is a function of {y.name} {lag} period{'s' * (lag > 1)} "
-                    f"earlier, so it is not strictly exogenous.{twice} Write it with "
-                    f"lag({y.name}, {lag}), so that the model knows what it is, or leave it to the "
-                    "feedback= of DynamicPoisson."
+                    f"earlier, so it is not strictly exogenous.{twice} Remove it, and let "
+                    "DynamicPoisson add the lag by feedback=."
                 )
-                notes.add("assumption", text, AssumptionWarning)
+                notes.add("hidden lag", text, AssumptionWarning)
                 break
 
 

@@ -81,9 +81,8 @@ def lower_tilted(
     problem: Problem, known: Estimate, kinds: Sequence[str], searches: int
 ) -> Estimate | None:
     """The same for CUE, EL or ET. Other programs start from zeros, so that is always tried."""
-    starts = [np.zeros(len(known.theta)), *_other_feedbacks(problem, known, kinds)[:searches]]
-    found = [solve(replace(problem, starts=starts[:1]), known.method)]
-    if searches:
-        found.append(gel(problem.moment_set, problem.space, known.method, starts[1:] or starts))
+    found = [solve(replace(problem, starts=[np.zeros(len(known.theta))]), known.method)]
+    if starts := _other_feedbacks(problem, known, kinds)[:searches]:
+        found.append(gel(problem.moment_set, problem.space, known.method, starts))
     lower = filter(None, (_if_lower(problem, one, known) for one in found))
     return min(lower, key=lambda one: one.height, default=None)

@@ -8,7 +8,7 @@ from pycountpanel._errors import AssumptionWarning, listing
 from pycountpanel._types import Floats
 from pycountpanel.design._columns import Column, uses_of
 from pycountpanel.design._design import Design
-from pycountpanel.design._instruments import Instrument, well_conditioned
+from pycountpanel.design._instruments import Instrument, is_fixed_in_advance, well_conditioned
 from pycountpanel.design._new_rows import Rows
 from pycountpanel.design._screening import Variation, screen
 from pycountpanel.inference._moment_fit import MomentFit
@@ -89,11 +89,24 @@ class WithinPoisson(AbsorbingModel):
 
     def _warn_of_outside_instruments(self, listed: list[Instrument]) -> None:
         """The unit's effect is estimated from every period's x, and so carries x's endogeneity."""
-        read = {name for one in listed for name, _ in one.column.uses}
-        periods = set((self._table.index or ())[1:])
-        if replaced := sorted(
-            {name for name, _ in uses_of(self._design.x.regressors)} - read - periods
-        ):
+        table, rows = self._table, np.flatnonzero(self._sample.usable)[:5000]
+        now = [
+            one.column
+            for one in listed
+            if (one.low or 0) <= 0 and (one.high is None or one.high >= 0)
+        ]
+        read, z = (
+            uses_of(now),
+            np.nan_to_num([np.ones(len(rows)), *(c.values[rows] for c in now)]).T,
+        )
+
+        def is_replaced(column: Column) -> bool:
+            x, others = column.values[rows], column.uses - read
+            if all(is_fixed_in_advance(table, name) or (name, 0) in read for name, _ in others):
+                return False
+            return bool(np.std(x - z @ np.linalg.lstsq(z, x, rcond=None)[0]) > 1e-6 * np.std(x))
+
+        if replaced := [c.name for c in self._design.x.regressors if is_replaced(c)]:
             text = (
                 f"The instruments leave out {listing(replaced)}, but WithinPoisson needs strictly "
                 "exogenous regressors all the same: for an endogenous one it is inconsistent in a "

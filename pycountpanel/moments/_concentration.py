@@ -24,7 +24,8 @@ class Concentration:
     @property
     def is_lopsided(self) -> bool:
         """With few groups, 6% of them is hardly one. Equal groups with normal moments give 33%."""
-        return self.effective < min(7.5, 0.15 * self.entering)
+        # A single moment gives a noisy figure.
+        return self.effective < min(7.5, (0.15 if len(self.squares) > 1 else 0.1) * self.entering)
 
     def shares(self, moments: Moments) -> Floats:
         """Each group's mean share in the moments' variances."""

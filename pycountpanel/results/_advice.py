@@ -2,6 +2,8 @@
 
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from pycountpanel._errors import listing
 from pycountpanel._findings import Note
 from pycountpanel.estimators._search import lower_first_step, lower_tilted
@@ -14,6 +16,7 @@ if TYPE_CHECKING:
     from pycountpanel.models._base._moment_model import MomentModel
 
 _UNITS_PER_MOMENT = 4
+_FEW_GROUPS, _FEW_COEFFICIENTS, _LARGE_MOVE = 100, 60, 1.5
 # What a summary may spend on the rank test, and on each other check, in rough milliseconds.
 _RANK_BUDGET, _BUDGET = 1000.0, 100.0
 _SEARCH = "Run model.search() to list the minima, and use start= to fit one."
@@ -21,8 +24,10 @@ _SEARCH = "Run model.search() to list the minima, and use start= to fit one."
 
 def review(record: Record, model: "MomentModel", fit: MomentFit | None) -> Review:
     estimates = record.estimates
-    if fit is None or not record.traits.has_instruments:
+    if fit is None:
         return Review([])
+    if not record.traits.has_instruments:
+        return Review([note for note in [_large_move(estimates, model, fit)] if note])
     if estimates.failure:
         elsewhere = Note("other starts", f"Another start may converge. {_SEARCH}")
         return Review([elsewhere] if _has_other_minima(estimates, fit) else [])
@@ -68,6 +73,26 @@ def _weak_coefficients(
         f"robust_conf_set({next(iter(weak))!r})."
     )
     return Note("weak instruments", text + model._help_for_weak(list(weak)))
+
+
+def _large_move(estimates: Estimates, model: "MomentModel", fit: MomentFit) -> Note | None:
+    """A large cluster pulls the fit towards itself, and so hides from the moments' variance."""
+    is_small = estimates.n_groups <= _FEW_GROUPS and len(fit.theta) <= _FEW_COEFFICIENTS
+    if estimates.failure or not is_small or any(n.kind == "dominance" for n in estimates.notes):
+        return None
+    with np.errstate(all="ignore"):
+        parts = model._error_parts(fit, estimates.options)[0]
+        main = [j for j in estimates.main_positions if "[" not in estimates.names[j]]
+        sizes = np.nan_to_num(np.abs(parts[main]) / estimates.errors[main, None], posinf=0.0)
+    if sizes.max(initial=0.0) < _LARGE_MOVE:
+        return None
+    j = int(sizes.max(axis=1).argmax())
+    text = (
+        f"One {'cluster' if estimates.options.cluster else 'unit'} dominates the estimate of "
+        f"{estimates.names[main[j]]}, which moves by roughly {sizes.max():.1f} standard errors "
+        "without it. Its error is unreliable. Run influence() to see which it is."
+    )
+    return Note("dominance", text)
 
 
 def _missing_time_effects(record: Record, model: "MomentModel") -> Note | None:

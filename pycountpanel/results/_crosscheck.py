@@ -74,6 +74,8 @@ def saved_for_r(fit: Record) -> dict[str, Any]:
     statistics = {name: test.stat for name, test in tests.items() if not test.reason}
     return {
         "model": f"{about.model}: {about.formula}",
+        "nobs": str(about.nobs),
+        "n_units": str(about.n_units),
         "term": tuple(found.names),
         "estimate": tuple(found.theta),
         "std_error": tuple(found.errors),

@@ -19,6 +19,7 @@ from pycountpanel._findings import Note, Notes
 from pycountpanel.inference._moment_fit import MomentFit
 from pycountpanel.results._effects import feedback_by_lag, largest_root
 from pycountpanel.results._record import Estimates
+from pycountpanel.sample._fingerprints import label_of
 
 FitCheck = Callable[[Estimates, Any], Note | None]
 # A moment's noise, as a share of its slope, that only rounding can produce.
@@ -142,7 +143,7 @@ def dominance(remedy: str, estimates: Estimates, fit: MomentFit) -> Note | None:
     shares = found.shares(fit.weighing_moments)
     largest = np.argsort(-shares)[:3]
     kind = "clusters" if fit.system.clusters is not None else "units"
-    names = ", ".join(f"{fit.group_labels[j]} ({shares[j]:.0%})" for j in largest)
+    names = ", ".join(f"{label_of(fit.group_labels[j])} ({shares[j]:.0%})" for j in largest)
     text = (
         f"A few {kind} dominate: the median moment rests on {found.effective:.1f} effective "
         f"{kind} of {fit.system.n_groups:,}. The largest are {names}, by their share of the "

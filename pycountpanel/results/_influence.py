@@ -1,5 +1,6 @@
 """The move in each coefficient when a unit or cluster is left out."""
 
+import re
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -21,58 +22,88 @@ from pycountpanel.sample._table import Table
 
 if TYPE_CHECKING:
     from pycountpanel.models._base._model import Model
+    from pycountpanel.results._result import Result
+
+
+_REFITS = 10
+# Rows times groups, up to which all are refitted where the approximation is rough.
+_SMALL = 500_000
+_LEARNT = re.compile(r"\b(scale|center|standardize|poly|bs|cr|cs|cc)\(")
 
 
 def influence(
-    model: "Model", fit: Any, estimates: Estimates, refits: int, watched: Sequence[int]
+    model: "Model", fit: Any, estimates: Estimates, refits: int | None, watched: Sequence[int]
 ) -> pd.DataFrame:
     """The `refits` groups that move the `watched` coefficients most are refitted."""
-    check_count("refits", refits)
+    check_count("refits", _REFITS if refits is None else refits)
     if estimates.failure:
         raise CountPanelError("A fit that did not converge has no estimates to move.")
     with np.errstate(all="ignore"):
         parts, clusters = model._error_parts(fit, estimates.options)
-    moves, labels = -parts.T, clusters.labels
+    moves, labels, exact = -parts.T, clusters.labels, list[int]()
     recipe, table = model._recipe(estimates.options)
-    exact, failed = [], []
-    for group in _largest(moves[:, watched], estimates.errors[list(watched)])[:refits]:
-        try:
-            refit = recipe.without(table, _rows_of(model._table, clusters, group))
-        except CountPanelError as error:
-            failed.append(f"{labels[group]} ({str(error).rstrip('.')})")
-            continue
-        if refit.converged:
-            moves[group] = refit.params.reindex(estimates.names).to_numpy() - estimates.theta
-            exact.append(group)
-        else:
-            failed.append(f"{labels[group]} (no convergence)")
+    order, failed = _largest(moves[:, watched], estimates.errors[list(watched)]), list[str]()
+
+    def refit(groups: Ints) -> None:
+        for group in groups:
+            try:
+                without = recipe.without(table, _rows_of(model._table, clusters, group))
+                moves[group] = _comparable(without, estimates) - estimates.theta
+                exact.append(group)
+            except CountPanelError as error:
+                failed.append(f"{labels[group]} ({str(error).rstrip('.')})")
+
+    refit(order[: _REFITS if refits is None else refits])
+    if exact and (learnt := _LEARNT.search(recipe.formula)):
+        warn(
+            f"Each refit learns {learnt[1]}() again, so its moves include a change of origin or "
+            "scale. To avoid that, compute the column first.",
+            AssumptionWarning,
+        )
+    elif 0 < len(exact) < len(labels) - len(failed):
+        rough = _rough(moves[exact], -parts.T[exact], estimates, watched)
+        if rough and refits is None and len(labels) * model._table.n_rows <= _SMALL:
+            refit(order[_REFITS:])
+        elif rough:
+            warn(
+                f"For {listing(rough, 4)}, the approximate moves missed the refitted ones by more "
+                "than half, as they can with weak instruments or few clusters. So the largest "
+                f"move may not be among those refitted. Give refits={len(labels)} to refit all.",
+                AssumptionWarning,
+            )
     if failed:
         warn(
             f"There is no estimate without {listing(failed, 3)}. The table keeps the "
             "approximation for each, which may be far too small.",
             ConvergenceWarning,
         )
-    if 0 < len(exact) < len(labels):
-        _warn_if_rough(moves[exact], -parts.T[exact], estimates, watched, len(labels))
     found = pd.DataFrame(moves, labels, estimates.names)
     found.attrs["refitted"] = labels[exact].tolist()
     return found
 
 
-def _warn_if_rough(
-    exact: Floats, guessed: Floats, estimates: Estimates, watched: Sequence[int], count: int
-) -> None:
+def _comparable(refit: "Result", estimates: Estimates) -> Floats:
+    """A factor that lacks its first dummy may have a new base, and its others a new meaning."""
+    if not refit.converged:
+        raise CountPanelError("no convergence")
+    theta, firsts = refit.params.reindex(estimates.names), dict[str, str]()
+    factors = theta.index.str.replace(r"\[[^]]*\]", "[]", regex=True)
+    for name, factor in zip(theta.index, factors):
+        firsts.setdefault(factor, name)
+    rebased = [
+        factor for factor, name in firsts.items() if "[]" in factor and np.isnan(theta[name])
+    ]
+    is_intercept = np.array([c.kind == "intercept" for c in estimates.coefficients])
+    return theta.mask(factors.isin(rebased) | (is_intercept & bool(rebased))).to_numpy()
+
+
+def _rough(
+    exact: Floats, guessed: Floats, estimates: Estimates, watched: Sequence[int]
+) -> list[str]:
     """The refits show how good the approximation is for the others."""
-    with np.errstate(all="ignore"):
-        miss, size = (np.median(np.abs(own), axis=0) for own in (exact - guessed, exact))
-        rough = (miss > 0.5 * size) & (miss > 0.05 * estimates.errors)
-    if names := [estimates.names[j] for j in watched if rough[j]]:
-        warn(
-            f"For {listing(names, 4)}, the approximate moves missed the refitted ones by more "
-            "than half, as they can with weak instruments or few clusters. Trust the refitted "
-            f"rows only, or give refits={count} to refit all.",
-            AssumptionWarning,
-        )
+    miss, size = (np.median(np.abs(own), axis=0) for own in (exact - guessed, exact))
+    rough = (miss > 0.5 * size) & (miss > 0.05 * estimates.errors)
+    return [estimates.names[j] for j in watched if rough[j]]
 
 
 def _largest(moves: Floats, errors: Floats) -> Ints:

@@ -42,6 +42,8 @@ class LazyRecord(Record):
         self._theta, self._fit = fit.theta, fit if isinstance(fit, MomentFit) else None
         self.traits, self.estimates, self.tests = model._traits, estimates, {}
         self._more_versions = more_versions or {}
+        # By column, how R computed it.
+        self.derived: dict[str, Any] = {}
 
     def test(self, key: str) -> HypothesisTest:
         if key not in self.tests:
@@ -90,7 +92,15 @@ class LazyRecord(Record):
         if self._fit is None or (fit := self._fit.first_step) is None:
             return None
         estimates = self._model._estimates(fit, replace(self.estimates.options, method="onestep"))
-        return LazyRecord(self._model, estimates, fit, self._more_versions)
+        first = LazyRecord(self._model, estimates, fit, self._more_versions)
+        first.data = None
+        return first
+
+    @cached_property
+    def data(self) -> dict[str, Any] | None:
+        columns = self._model._fingerprints(self.estimates.options)
+        derived = {name: recipe for name, recipe in self.derived.items() if name in columns}
+        return {"rows": len(self._model._table.row_labels), "columns": columns, "derived": derived}
 
     @cached_property
     def data_hash(self) -> str:

@@ -8,7 +8,9 @@ import pandas as pd
 
 from pycountpanel._extras import require
 from pycountpanel.inference._confidence_sets import ConfidenceSet, Inversion
+from pycountpanel.sample._fingerprints import label_of
 
+_LABELS = 5
 _TEST_NAMES = {"k": "K paired with J", "s": "S", "el": "EL ratio"}
 
 
@@ -107,7 +109,7 @@ def response(table: pd.DataFrame, title: str, label: str, level: float, ax: Any)
     ax.axhline(0, color="0.6", linewidth=0.8)
     ax.set(title=_literal(title), xlabel="periods since the change", ylabel=_literal(label))
     ax.xaxis.get_major_locator().set_params(integer=True)
-    ax.legend(frameon=False)
+    ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=2, frameon=False, fontsize=8)
     return ax
 
 
@@ -118,11 +120,12 @@ def influence(table: pd.DataFrame, name: str, error: float, ax: Any) -> Any:
     ax.axhline(0, color="0.6", linewidth=0.8)
     many = len(table) > 5000
     ax.plot(places[~exact], moves[~exact], ".", alpha=0.6, rasterized=many, label="approximate")
-    ax.plot(places[exact], moves[exact], "o", color="C3", label="refitted")
-    for place in places[exact & np.isfinite(moves)]:
+    ax.plot(places[exact], moves[exact], "o", markersize=4, color="C3", label="refitted")
+    known = places[exact & np.isfinite(moves)]
+    for place in known[np.argsort(-np.abs(moves[known]))[:_LABELS]]:
         side = 1 if place < 0.8 * len(table) else -1
         ax.annotate(
-            _literal(table.index[place]),
+            _literal(label_of(table.index[place])),
             (place, moves[place]),
             (6 * side, 0),
             textcoords="offset points",

@@ -181,6 +181,9 @@ class Record:
     tilt: tuple[pd.Series, pd.Series] | None
     first_step: "Record | None"
     data_hash: str
+    # The table's number of `rows`, a fingerprint of its `columns`, and how R `derived` some of
+    # them. None before version 3, and in a first step.
+    data: dict[str, Any] | None
     versions: dict[str, str]
     # What a saved record was read from, whole and in its own version.
     document: dict[str, Any] | None = None

@@ -43,10 +43,7 @@ class RefereeMembers(RobustMembers):
         variable as `elasticities` names it. In `ArellanoBond` the effect is on E[y] itself.
         """
 
-        def from_data() -> Changes:
-            variable = next(
-                s.variable for s in self._record.slopes if name in (s.variable, s.coefficient)
-            )
+        def from_data(variable: str) -> Changes:
             return lasting_changes(*self._with_data()[0]._regressors_for_slopes(), variable, change)
 
         return response(self._record, name, change, periods, level, from_data)
@@ -67,18 +64,19 @@ class RefereeMembers(RobustMembers):
         title = f"A lasting change of {change:+g} in {name}"
         return plots.response(table, title, f"change in {mean}{part}", level, ax)
 
-    def influence(self, name: str | None = None, *, refits: int = 10) -> pd.DataFrame:
+    def influence(self, name: str | None = None, *, refits: int | None = None) -> pd.DataFrame:
         """A row per unit or cluster: each estimate without it, minus the estimate.
 
         The `refits` largest are exact, and `attrs["refitted"]` lists them. The others are
-        approximate. `name` has one coefficient decide which are the largest. With two ways of
-        clustering, the rows are those of the first.
+        approximate. By default ten are refitted, or in a small panel all, if those ten show that
+        the approximation is rough. `name` has one coefficient decide which are the largest. With
+        two ways of clustering, the rows are those of the first.
         """
         watched = self._estimates.main_positions if name is None else [self._position(name)]
         return influence(self._with_data()[0], self._fit, self._repeatable, refits, watched)
 
-    def plot_influence(self, name: str, *, refits: int = 5, ax: Any = None) -> Any:
-        """Draw one coefficient's moves, with the `refits` largest made exact and labelled."""
+    def plot_influence(self, name: str, *, refits: int | None = None, ax: Any = None) -> Any:
+        """Draw one coefficient's moves, as `influence` gives them, and label the largest."""
         error = self._estimates.errors[self._position(name)]
         return plots.influence(self.influence(name, refits=refits), name, error, ax)
 

@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import re
 from collections.abc import Callable, Mapping
 
 import numpy as np
@@ -28,7 +29,8 @@ from pycountpanel.results._effects import (
 )
 from pycountpanel.results._record import Record
 
-_MOST_PERIODS = 1000
+_MOST_PERIODS, _OVERFLOW = 1000, 600.0
+_STEP = re.compile(r"[<>]|[=!]=|\b(floor|ifelse|C)\(")
 # By the periods since the change, how far each coefficient's column has moved.
 Changes = Mapping[int, Mapping[str, float]]
 
@@ -39,7 +41,7 @@ def response(
     change: float,
     periods: int,
     level: float,
-    from_data: Callable[[], Changes],
+    from_data: Callable[[str], Changes],
 ) -> pd.DataFrame:
     """`from_data` serves where the variable's slope differs from row to row."""
     check_count("periods", periods, most=_MOST_PERIODS)
@@ -58,7 +60,7 @@ def response(
     dynamics = dynamics_of(estimates, [s for s in record.slopes if s in own or s.of_outcome])
     averaged = any(slope.averaged for slope in own)
     if averaged and not all(slope.is_switch for slope in own):
-        changes = from_data()
+        changes = from_data(name)
     else:
         changes = {
             last.lag: {
@@ -71,6 +73,13 @@ def response(
         elapsed: np.array([moved.get(c, 0.0) for c in estimates.names])
         for elapsed, moved in changes.items()
     }
+    if (
+        dynamics.by_lag
+        and max(step @ estimates.theta for step in steps.values()) > _OVERFLOW
+        and not is_linear(estimates)
+    ):
+        raise SpecificationError(f"A change of {change:g} in {name} makes the mean overflow.")
+    _warn_of_what_is_held(record, known, name)
     with np.errstate(all="ignore"):
         values, gradients = _path(estimates.theta, dynamics, steps, periods, is_linear(estimates))
     if dynamics.explosive:
@@ -95,6 +104,26 @@ def response(
             AssumptionWarning,
         )
     return table
+
+
+def _warn_of_what_is_held(record: Record, dynamics: Dynamics, name: str) -> None:
+    def columns(text: str) -> set[str]:
+        return set(re.findall(r"[^\W\d][\w.]*(?![\w.(])", text.partition("[")[0]))
+
+    steps = (one.variable for one in dynamics.slopes if _STEP.search(one.variable))
+    shared = dict.fromkeys(one for one in steps if columns(one) & columns(name))
+    if shared and not _STEP.search(name):
+        warn(
+            f"This response holds the steps in {listing(shared, 3)} fixed, though a change in "
+            f"{name} may cross them.",
+            AssumptionWarning,
+        )
+    if any(note.kind == "hidden lag" for note in record.estimates.notes):
+        warn(
+            "A regressor is a ready-made lag of the outcome. This response holds it fixed, and so "
+            "misses that feedback.",
+            AssumptionWarning,
+        )
 
 
 def _variable(record: Record, dynamics: Dynamics, name: str) -> str:

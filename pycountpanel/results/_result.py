@@ -482,5 +482,5 @@ class Result(MaketablesMembers, RefereeMembers):
         return dumps(to_document(self._record))
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write versioned JSON, which `cp.load` reads. The data are not saved, only their hash."""
+        """Write versioned JSON, which `cp.load` reads. Of the data it keeps only fingerprints."""
         write_atomically(path, self.to_json())

@@ -51,13 +51,34 @@ _SINCE_VERSION_TWO = {
     "slopes": [{"variable": str, "lag": int, "weights": {str: _NUMBER}}],
     "advice": {"notes": [[str]], "shows_rank": bool},
 }
-_SINCE_VERSION_THREE = {"restated": (dict, _NONE)}
+_SINCE_VERSION_THREE = {"restated": (dict, _NONE), "data": (dict, _NONE)}
+_DATA = {
+    "rows": int,
+    "columns": {str: {"kind": str, "missing": int}},
+    "derived": {str: {"expression": str}},
+}
+# The fields that only some columns have, with the one that marks each group.
+_BY_COLUMN: dict[str, Any] = {
+    "sums": {"sums": [(int, float)]},
+    "levels": {"levels": [str], "counts": [int], "ordered": bool},
+    "frequency": {"frequency": str},
+    "coding": {"coding": {str: (int, float)}, "source": str},
+}
 
 
 def check_shape(document: dict[str, Any]) -> None:
     """Raise a ValueError that names the first field that is missing or of the wrong kind."""
     for shape in (_COMMON, _SINCE_VERSION_TWO, _SINCE_VERSION_THREE)[: document["format_version"]]:
         _check(document, shape, "")
+    if (data := document.get("data")) is not None:
+        _check(data, _DATA, "data")
+        for name, fields in (*data["columns"].items(), *data["derived"].items()):
+            for mark in _BY_COLUMN.keys() & fields.keys():
+                _check(fields, _BY_COLUMN[mark], f"data.{name}")
+            if len(fields.get("sums", range(4))) != 4 or len(set(fields.get("levels", ()))) != len(
+                fields.get("counts", ())
+            ):
+                raise ValueError(repr(f"data.{name}"))
 
 
 def _check(value: Any, shape: Any, path: str) -> None:

@@ -1,5 +1,6 @@
 """The saved-result format. docs/results.md lists its fields."""
 
+import re
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import asdict, astuple, replace
 from itertools import zip_longest
@@ -52,6 +53,10 @@ def read_record(document: Any, source: object, traits_of: TraitsOf) -> Record:
 
 def version_of(record: Record) -> int:
     return VERSION if record.document is None else int(record.document["format_version"])
+
+
+def release_of(record: Record) -> list[int]:
+    return [int(part) for part in re.findall(r"\d{1,9}", record.versions["pycountpanel"])[:3]]
 
 
 def options_in_effect(record: Record) -> FitSpec:
@@ -133,6 +138,7 @@ def _record(document: dict[str, Any], source: object, traits_of: TraitsOf) -> Re
         if document["first_step"]
         else None,
         data_hash=document["data_hash"],
+        data=document.get("data"),
         versions=document["versions"],
         document=document,
     )
@@ -161,11 +167,23 @@ def _check_consistency(record: Record, document: dict[str, Any]) -> None:
             isinstance(one.variable, str) and one.horizon in ("short run", "long run")
             for one in record.mean_effects or ()
         ),
+        # Release 0.3 was the first to write version 3.
+        "format_version": (document["format_version"] > 2) == (release_of(record) >= [0, 3]),
+        "engine": version_of(record) < 3
+        or found.failure
+        or (found.options.engine == "r") == ("R" in record.versions),
+        "first_step": version_of(record) < 3 or _is_its_first_step(document),
         "tests": set(_tests_of(record)) <= set(record.tests),
     }
     for field, sound in holds.items():
         if not sound:
             raise ValueError(repr(field))
+
+
+def _is_its_first_step(document: dict[str, Any]) -> bool:
+    own, first = document["specification"], document["first_step"]
+    expected = own | {"fit": own["fit"] | {"method": "onestep"}}
+    return not first or first["specification"] == expected
 
 
 def _tests_of(record: Record) -> tuple[str, ...]:
@@ -223,5 +241,6 @@ def to_document(record: Record, deferred: Collection[str] = ()) -> dict[str, Any
         "first_step": record.first_step
         and to_document(record.first_step, tests if deferred else ()),
         "data_hash": record.data_hash,
+        "data": record.data,
         "versions": record.versions,
     }

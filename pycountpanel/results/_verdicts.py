@@ -20,7 +20,7 @@ _SERIAL = _Words("the residuals are correlated", _NO_CORRELATION)
 _SERIAL_BY_KIND = {
     ("differenced", 1): _Words(
         "correlated, as it should be",
-        "no correlation, though it is usual",
+        "uncorrelated, which is unusual here",
         "Differencing causes this, so a rejection is expected.",
     ),
     ("differenced", 2): _Words(

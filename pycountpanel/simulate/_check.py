@@ -35,6 +35,7 @@ _COLUMNS = [
     "coverage_mcse",
     "sd",
     "mean_se",
+    "real_se",
     "failed",
 ]
 LIMITS = (
@@ -66,7 +67,8 @@ class Simulator:
             self._means = model._means_to_draw(theta)
             if estimates.failure:
                 raise CountPanelError("A fit that did not converge has no model to draw from.")
-            if any(design.reads_outcome(part.uses) for part in design.parts):
+            hidden = any(note.kind == "hidden lag" for note in model._notes)
+            if hidden or any(design.reads_outcome(part.uses) for part in design.parts):
                 raise SpecificationError(
                     f"A regressor is a function of {design.y.name}, so it cannot be held fixed "
                     "while new counts are drawn. Only the lags that feedback= adds can be drawn."
@@ -107,6 +109,16 @@ class Simulator:
         self._warn()
         found = run.summary().loc["refit"].reindex(estimates.names)
         found["truth"], found["failed"] = pd.Series(truth), replications - found["used"].fillna(0)
+        found["real_se"] = estimates.errors
+        ratios = (found["mean_se"] / found["real_se"]).iloc[estimates.main_positions]
+        if len(off := ratios[(ratios < 0.5) | (ratios > 2.0)]):
+            which = listing((f"{name} ({ratio:.2g} times)" for name, ratio in off.items()), 4)
+            warn(
+                f"The draws' standard errors are unlike the real fit's for {which}. So they "
+                "hold more or less information than the real data, and their rmse does not carry "
+                "over.",
+                AssumptionWarning,
+            )
         if len(failures := run.failures):
             causes = listing(f"{n} ({why})" for why, n in zip(failures["cause"], failures["count"]))
             warn(
@@ -125,10 +137,17 @@ class Simulator:
             which = "; ".join(
                 f"{name}, {real:.3g} against {drawn:.3g}"
                 for name, (real, drawn) in table.loc[off, ["real", "drawn"]].iterrows()
-            ).replace("the same", "sd of log(1 + y)")
+            )
             warn(
                 f"The real counts differ from those that this model draws ({which}), so the "
                 "draws say less about these data.",
+                AssumptionWarning,
+            )
+        if (shift := self._twin.shifts[1]) < -0.5 and not self._model._traits.has_unit_effect:
+            warn(
+                "Overdispersion accounts for many of the real zeros, so the draws have fewer "
+                f"excess zeros than the fit: their log odds are lower by {-shift:.2g}. The zero "
+                "part is then not to be trusted. Compare distribution='negbin'.",
                 AssumptionWarning,
             )
         if self._negative > 0.001:

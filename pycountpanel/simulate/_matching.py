@@ -29,7 +29,7 @@ def matched_twin(design: Design, means: Means) -> Twin:
     if means.is_hurdle:
         twin = _with_zero_effects(twin, rng)
     spread = _Spread(design, twin, means.n_effects)
-    real, slopes = spread.of(twin.observed)
+    real, slopes = spread.of(twin.observed, is_real=True)
     noise, sized = _solved(slopes, real), twin
     if twin.log_odds is not None and not twin.is_hurdle:
         noise = Overdispersion()  # the zeros explain a part of it
@@ -44,6 +44,12 @@ def matched_twin(design: Design, means: Means) -> Twin:
         noise = _solved(slopes, slopes @ noise + real - drawn)
         if is_free and (has_sizes or any(noise)):
             sized = _with_real_zeros(sized, draws)
+    if twin.is_hurdle:
+        # Its sizes and its zeros were drawn apart, though in real units they go together.
+        real_mean, mean = (
+            np.mean(np.asarray(y)[..., twin.matched]) for y in (twin.observed, draws)
+        )
+        sized = replace(sized, rate=sized.rate * max(float(real_mean / mean), 1.0))
     return replace(sized, noise=noise)
 
 
@@ -51,13 +57,13 @@ def resemblance(twin: Twin) -> pd.DataFrame:
     """The real counts beside the median and the range of drawn ones."""
 
     def features(y: Floats) -> list[float]:
-        own, unit = y[twin.drawn], twin.unit[twin.drawn]
+        own, unit = y[twin.matched], twin.unit[twin.matched]
         logs, rows = np.log1p(own), np.maximum(np.bincount(unit), 1)
         within = logs - (np.bincount(unit, logs) / rows)[unit]
         return [own.mean(), own.std(), logs.std(), within.std(), np.mean(own == 0)]
 
     drawn = [features(y) for y in _draws(twin, np.random.default_rng(1), 10 * _ROWS_PER_ROUND)]
-    names = ["mean", "sd", "sd of log(1 + y)", "the same within units", "share of zeros"]
+    names = ["mean", "sd", "sd of log(1 + y)", "sd of log(1 + y) within units", "share of zeros"]
     ends = dict(zip(("drawn", "lowest", "highest"), np.quantile(drawn, [0.5, 0, 1], axis=0)))
     return pd.DataFrame({"real": features(twin.observed), **ends}, names)
 
@@ -69,20 +75,21 @@ def _draws(twin: Twin, rng: np.random.Generator, rows: int = _ROWS_PER_ROUND) ->
 def _as_fitted(design: Design, means: Means) -> Twin:
     table, y, rate, odds = design.table, design.y.values, means.rate, means.log_odds
     known = np.isfinite(rate) & (odds is None or ~np.isnan(odds))
-    drawn, burn_in = known & design.has_outcome, 0
-    if design.x.has_unit_effect:
+    matched = drawn = known & design.has_outcome
+    burn_in = 0
+    if design.x.has_unit_effect and len(means.feedback):
         if (root := largest_root(dict(enumerate(means.feedback, 1)))) >= 1:
             raise SpecificationError(
                 f"The estimated feedback is explosive (its largest root is {root:.3f}), so the "
                 "units have no steady state to draw counts from."
             )
 
-        # A row that lacks an input takes its unit's nearest, so that no real count is left in.
+        # A row that lacks an input takes its unit's nearest, so that no real count feeds back.
         def filled(values: Floats) -> Floats:
             by_unit = pd.Series(np.where(known, values, np.nan)).groupby(table.unit)
             return by_unit.ffill().fillna(by_unit.bfill()).to_numpy()
 
-        rate, odds = filled(rate), None if odds is None else filled(odds)
+        matched, rate = known & design.sample.included & ~np.isnan(y), filled(rate)
         known = np.isfinite(rate)
         drawn, burn_in = known & ~np.isnan(y), int(np.clip(4 / (1 - root), 10, 100))
     feedback = tuple(map(float, means.feedback))
@@ -90,6 +97,7 @@ def _as_fitted(design: Design, means: Means) -> Twin:
     return Twin(
         y,
         drawn,
+        matched,
         table.unit,
         table.period,
         rate,
@@ -141,7 +149,7 @@ class _Spread:
         self._table, self._twin = design.table, twin
         self._has_sizes = design.x.has_unit_effect
         self._path, self._kept = twin.expected(), self._chance_of_count(twin)
-        self._rows = twin.drawn & design.has_outcome
+        self._rows = twin.matched & design.has_outcome
         # Absorbed effects fit a part of the real counts' noise, and none of the drawn ones'.
         rows = int(np.count_nonzero(self._rows & (twin.rate > 0)))
         self._unfitted = max(1.0 - n_effects / max(rows, 1), 0.2)
@@ -153,7 +161,7 @@ class _Spread:
         return 1.0 if twin.log_odds is None or twin.is_hurdle else expit(-twin.log_odds)
 
     def _counted(self, y: Floats) -> Floats:
-        return self._twin.drawn & ((y > 0) | (not self._twin.is_hurdle))
+        return self._twin.matched & ((y > 0) | (not self._twin.is_hurdle))
 
     def _totals(self, values: Floats, y: Floats) -> Floats:
         return self._table.unit_sums(np.where(self._counted(y), values, 0.0))
@@ -168,11 +176,11 @@ class _Spread:
             means = means + gamma * self._table.shift(y, lag)
         return np.where(self._rows & self._counted(y), np.maximum(means - twin.is_hurdle, 0.0), 0.0)
 
-    def of(self, y: Floats) -> tuple[Floats, Floats]:
+    def of(self, y: Floats, *, is_real: bool = False) -> tuple[Floats, Floats]:
         """The two excesses, and their slopes in the two kinds of overdispersion."""
         means = self._means(y)
         m, own = means[means > 0], y[means > 0] - self._twin.is_hurdle
-        squares = np.square(own - m) / (self._unfitted if y is self._twin.observed else 1.0)
+        squares = np.square(own - m) / (self._unfitted if is_real else 1.0)
         weights = np.array([m <= self._middle, m > self._middle]) / (1 + m)
         weights[1] /= 1 + m  # so that the largest units do not decide alone
         return weights @ (squares - m), weights @ np.column_stack([m, m * m])

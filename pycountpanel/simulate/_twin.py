@@ -18,6 +18,8 @@ class Twin:
     observed: Floats
     # The other rows keep the observed outcome.
     drawn: Mask
+    # The drawn rows whose real counts the fitted model describes.
+    matched: Mask
     unit: Ints
     period: Ints
     rate: Floats

@@ -7,12 +7,14 @@
 #' true, so it cannot show a bias from endogeneity or from a wrong model.
 #'
 #' @param fit,model,object A [pycountpanel_fit].
-#' @param name A variable as [elasticities()] names it; for `plot_influence()`, a coefficient.
+#' @param name A variable as [elasticities()] names it. For the influence, the coefficient whose
+#'   largest moves are refitted.
 #' @param change The size of the lasting change.
 #' @param periods The last period of the path. The change happens in period 0.
 #' @param level The confidence level.
 #' @param file The file to draw into, such as `"plot.png"`. By default R's own device is used.
-#' @param refits How many of the largest moves are made exact by a refit.
+#' @param refits How many of the largest moves are made exact by a refit. By default ten are,
+#'   or in a small panel all, where the approximation is rough.
 #' @param nsim The number of outcomes to draw.
 #' @param replications,n_jobs The number of refits, and of workers.
 #' @param seed The seed of Python's generator. By default R draws one, so [set.seed()] applies.
@@ -67,25 +69,22 @@ member_with_attributes <- function(fit, member, ...) {
 #' @rdname diagnostics
 #' @importFrom stats influence
 #' @export
-influence.pycountpanel_fit <- function(model, refits = 10, ...) {
+influence.pycountpanel_fit <- function(model, name = NULL, refits = NULL, ...) {
   refuse_dots(...)
-  as_moves(member_with_attributes(model, "influence", refits = refits), model)
-}
-
-as_moves <- function(found, fit) {
+  name <- python_names(name, model$renamed)
+  found <- member_with_attributes(model, "influence", name = name, refits = refits)
   moves <- as.matrix(found$table[-1])
-  dimnames(moves) <- list(found$table[[1]], names(fit$coefficients))
+  dimnames(moves) <- list(found$table[[1]], names(model$coefficients))
   structure(moves, refitted = as.character(unlist(found$refitted)))
 }
 
 #' @rdname diagnostics
 #' @export
-plot_influence <- function(fit, name, refits = 5, file = NULL) {
+plot_influence <- function(fit, name, refits = NULL, file = NULL) {
   if (!is.null(file)) {
     return(invisible(fit_member(fit, "plot_influence", name, refits = refits, file = file)))
   }
-  own <- python_names(name, fit$renamed)
-  moves <- as_moves(member_with_attributes(fit, "influence", own, refits = refits), fit)
+  moves <- stats::influence(fit, name, refits)
   exact <- rownames(moves) %in% attr(moves, "refitted")
   error <- fit$std_errors[[name]]
   graphics::plot(moves[, name],
@@ -94,9 +93,8 @@ plot_influence <- function(fit, name, refits = 5, file = NULL) {
     ylab = "move in the estimate", main = sprintf("%s without each unit or cluster", name)
   )
   graphics::abline(h = c(-error, 0, error), lty = c(3, 1, 3), col = "grey50")
-  if (any(exact)) {
-    graphics::text(which(exact), moves[exact, name], rownames(moves)[exact], pos = 4, xpd = TRUE)
-  }
+  top <- utils::head(which(exact)[order(-abs(moves[exact, name]))], 5)
+  if (length(top)) graphics::text(top, moves[top, name], rownames(moves)[top], pos = 4, xpd = TRUE)
   invisible(moves[, name])
 }
 

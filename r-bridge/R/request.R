@@ -132,6 +132,7 @@ row_options <- function(arguments, scope) {
 
 model_request <- function(model, arguments, env) {
   if (!is.data.frame(arguments$data)) abort("`data` must be a data frame.", "DataError")
+  written <- arguments[c("subset", "weights")]
   arguments[in_data] <- Map(
     as_expression, arguments[in_data], in_data, MoreArgs = list(arguments$data, env)
   )
@@ -140,6 +141,7 @@ model_request <- function(model, arguments, env) {
     arguments$formula <- stats::as.formula(arguments$formula, env)
   }
   scope <- new_scope(arguments, env)
+  written <- lapply(written, as_recipe, arguments$data, env)
   options <- arguments[!names(arguments) %in% c("formula", "data", "names", in_data)]
   by_row <- row_options(arguments, scope)
   options[names(by_row)] <- by_row
@@ -178,6 +180,7 @@ model_request <- function(model, arguments, env) {
   list(
     formula = formula, text = text, table = table, options = Filter(length, options),
     computed = unname(scope$computed), predictors = read,
+    derived = derived_columns(scope, written, options),
     r_names = if (scope$r_names) unname(Map(list, names(scope$labels), scope$labels)) else FALSE
   )
 }
@@ -187,7 +190,7 @@ fit_model <- function(model, arguments, call, env) {
   request <- model_request(model, arguments, env)
   answer <- call_python("fit",
     model = model, formula = request$text, data = request$table, options = request$options,
-    r_names = request$r_names
+    r_names = request$r_names, derived = request$derived
   )
   more <- c(request[c("formula", "computed", "predictors")], list(call = call))
   new_fit(answer, request$table, arguments$data, more)

@@ -14,9 +14,9 @@ response(fit, name, change = 1, periods = 10, level = 0.95)
 
 plot_response(fit, name, change = 1, periods = 10, level = 0.95, file = NULL)
 
-\method{influence}{pycountpanel_fit}(model, refits = 10, ...)
+\method{influence}{pycountpanel_fit}(model, name = NULL, refits = NULL, ...)
 
-plot_influence(fit, name, refits = 5, file = NULL)
+plot_influence(fit, name, refits = NULL, file = NULL)
 
 \method{simulate}{pycountpanel_fit}(object, nsim = 1, seed = NULL, ...)
 
@@ -31,7 +31,8 @@ simulation_check(
 \arguments{
 \item{fit, model, object}{A \link{pycountpanel_fit}.}
 
-\item{name}{A variable as \code{\link[=elasticities]{elasticities()}} names it; for \code{plot_influence()}, a coefficient.}
+\item{name}{A variable as \code{\link[=elasticities]{elasticities()}} names it. For the influence, the coefficient whose
+largest moves are refitted.}
 
 \item{change}{The size of the lasting change.}
 
@@ -41,7 +42,8 @@ simulation_check(
 
 \item{file}{The file to draw into, such as \code{"plot.png"}. By default R's own device is used.}
 
-\item{refits}{How many of the largest moves are made exact by a refit.}
+\item{refits}{How many of the largest moves are made exact by a refit. By default ten are,
+or in a small panel all, where the approximation is rough.}
 
 \item{...}{Not used.}
 

@@ -201,7 +201,7 @@ def test_a_subset_of_whole_units_equals_removing_the_others(case, seed):
     options["formula"] = FORMULA.replace("I(x**2)", "I(scale(x)**2)")
     subset, removed = fitted(case, data, subset="keep", **options), fitted(case, rest, **options)
     assert_equal(everything(subset, rest), everything(removed, rest))
-    chosen_by = ("subset", "outside the subset", "data_hash")
+    chosen_by = ("subset", "outside the subset", "data_hash", "data")
     assert document(subset, *chosen_by) == document(removed, *chosen_by)
     assert subset.nobs + sum(subset.dropped.values()) == len(data)
     assert subset.n_units + sum(subset.dropped_units.values()) == data.unit.nunique()
@@ -218,7 +218,7 @@ def test_outcomes_outside_a_subset_reach_only_lags_and_instruments(case, seed):
     one, two = (fitted(case, table, subset="keep") for table in (data, other))
     rows = data[data.keep & (data.period < 2006)]
     assert_equal(everything(one, rows), everything(two, rows))
-    assert document(one, "data_hash") == document(two, "data_hash")
+    assert document(one, "data_hash", "data") == document(two, "data_hash", "data")
     assert one.predict(data).equals(one.predict())
 
 

@@ -41,8 +41,8 @@ def test_the_data_bring_back_everything_else(panel, tmp_path):
     assert loaded.predict().sort_index().equals(fit.predict())
     assert loaded.k_test([0.5, 0.5]) == fit.k_test([0.5, 0.5])
     assert_same(loaded.first_step, fit.first_step, 0)
-    with pytest.raises(cp.DataError, match="the hash differs"):
-        cp.load(path, panel.assign(x=panel.x + 1e-9))
+    with pytest.warns(cp.DataWarning, match="not those that .* was fitted to"):
+        cp.load(path, panel.assign(x=panel.x + 1))
 
 
 def test_version_1_opens():

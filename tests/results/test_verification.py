@@ -64,7 +64,15 @@ def test_the_released_results_agree_with_their_refits(name):
 
 
 def test_a_change_to_any_reported_number_is_caught(current):
-    unreported = {"specification", "optimiser", "format_version", "coefficients", "units", "lag"}
+    unreported = {
+        "specification",
+        "optimiser",
+        "format_version",
+        "coefficients",
+        "units",
+        "lag",
+        "data",
+    }
     numbers = [
         (path, value)
         for path, value in places(current)

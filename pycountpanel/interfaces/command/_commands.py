@@ -97,8 +97,7 @@ def verify(arguments: Namespace) -> int:
     )
     data = read_table(arguments.file, **arguments.groups["reading"])
     check = _loading.verify(saved_result, arguments.result, data, arguments.engine)
-    about, release = saved_result.description, saved_result.versions["pycountpanel"]
-    print(f"{about.model}: {about.formula}\nSaved by release {release}. The data's hash matches.\n")
+    release = saved_result.versions["pycountpanel"]
     print(check)
     if not check.agrees and release != __version__:
         print("The page on upgrading lists the results that were corrected since that release.")

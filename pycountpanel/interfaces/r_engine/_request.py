@@ -26,6 +26,8 @@ class ScriptPlan:
     named: dict[str, Floats]
     # See `Space.public`.
     public: Floats | None
+    # Each row's unit and period as the user's table has them, or else its label.
+    key: dict[str, Any]
 
 
 def spec_for_r(

@@ -20,6 +20,7 @@ _TOP = f"""{_FIRST_LINE} Run `Rscript replicate.R` to repeat the fit without Pyt
 #
 # data.csv has the outcome and the formula's columns. From them, estimators.R builds the feedback
 # lags, the instruments and the moments. The search starts at rough values, not at the estimates.
+# key.csv has the original unit and period of each row of data.csv.
 
 script <- sub("^--file=", "", grep("^--file=", commandArgs(), value = TRUE))
 folder <- if (length(script)) dirname(gsub("~+~", " ", script, fixed = TRUE)) else "."
@@ -31,7 +32,9 @@ table <- data.frame(
   term = saved$term, saved = saved$estimate, R = estimate,
   saved_se = saved$std_error, R_se = suppressWarnings(sqrt(diag(covariance)))
 )
-cat(saved$model, "\\n\\n")
+cat(saved$model, "\\n")
+cat("Sample:", saved$nobs, "observations on", saved$n_units, "units, from the", nrow(data),
+    "rows of data.csv\\n\\n")
 print(table, digits = 7, row.names = FALSE)
 # A coefficient may have no standard error in either language.
 neither <- is.na(table$saved_se) & (is.na(table$R_se) | table$R_se == 0)
@@ -128,6 +131,18 @@ def _steps(plan: ScriptPlan, writer: _Writer) -> list[str]:
     return steps
 
 
+def _key_text(key: Mapping[str, Any]) -> str:
+    """A spreadsheet would run text that starts like a formula, so an apostrophe goes before it."""
+
+    def inert(value: Any) -> Any:
+        return (
+            f"'{value}" if isinstance(value, str) and value.lstrip()[:1] in tuple("=+-@") else value
+        )
+
+    table = pd.DataFrame({inert(name): list(map(inert, labels)) for name, labels in key.items()})
+    return str(table.to_csv(index=False, lineterminator="\n"))
+
+
 def write_script(
     folder: str | os.PathLike[str], plan: ScriptPlan, saved: Mapping[str, Any]
 ) -> Path:
@@ -137,6 +152,7 @@ def write_script(
     sources = sorted(Path(__file__).with_name("r").glob("*.R"))
     files = {
         "data.csv": pd.DataFrame(writer.columns).to_csv(index=False, lineterminator="\n"),
+        "key.csv": _key_text(plan.key),
         "estimators.R": "\n".join(file.read_text() for file in sources if file.stem != "attempt"),
         "replicate.R": script,
     }

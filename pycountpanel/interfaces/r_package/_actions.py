@@ -65,7 +65,13 @@ def _with_predictions(fit: Result, renamed: dict[str, str] | None) -> dict[str, 
 
 
 def _fit(
-    model: str, formula: str, data: Any, options: Any, fit_options: Any = None, r_names: Any = None
+    model: str,
+    formula: str,
+    data: Any,
+    options: Any,
+    fit_options: Any = None,
+    r_names: Any = None,
+    derived: Any = None,
 ) -> Any:
     """`r_names` is False, or the factors' labels. Release 0.1 sends `fit_options` and no labels."""
     given = {**(options or {}), **(fit_options or {})}
@@ -77,7 +83,9 @@ def _fit(
     if isinstance(own.get("start"), dict):
         back = {new: old for old, new in renamed.items()}
         own["start"] = {back.get(name, name): value for name, value in own["start"].items()}
-    return _with_predictions(built.fit(**own), None if r_names is None else renamed)
+    fit = built.fit(**own)
+    fit._record.derived = derived or {}
+    return _with_predictions(fit, None if r_names is None else renamed)
 
 
 def _open(fit: Result, has_data: bool, r_names: Any = None) -> Any:

@@ -25,10 +25,12 @@ from pycountpanel.formula._parse import parse_formula
 from pycountpanel.formula._terms import Term
 from pycountpanel.interfaces.r_engine._request import ScriptPlan
 from pycountpanel.models._base._recipe import Recipe
+from pycountpanel.models._base._starts import away_from
 from pycountpanel.results._positions import positions
 from pycountpanel.results._record import Description, Estimates, MeanEffect
 from pycountpanel.results._result import Result
 from pycountpanel.sample._clusters import Clusters
+from pycountpanel.sample._fingerprints import Fingerprint, fingerprint
 from pycountpanel.sample._sample import OUTSIDE, Reach, Sample
 from pycountpanel.sample._selection import select_sample
 from pycountpanel.sample._snapshot import Snapshot
@@ -235,6 +237,24 @@ class Model(ABC):
         uses = uses.union(*(effect.uses for effect in design.absorbed))
         return {name for name, _ in uses} | self._more_columns
 
+    def _fingerprints(self, options: FitSpec) -> dict[str, Fingerprint]:
+        design, keys = self._design, self._table.index or ()
+        valued = design.y.uses.union(*(part.uses for part in design.parts))
+        shown = {name for name, _ in valued} | self._more_columns | {*keys[1:]}
+        # An effect such as I(size > 9) reads a column's values, and a plain one only its groups.
+        shown |= {
+            name
+            for one in design.absorbed
+            for factor in one.factors
+            if factor.function != "column"
+            for name, _ in factor.uses
+        }
+        names = dict.fromkeys([*keys, *sorted(self._columns_read), *as_names(options.cluster)])
+        source = self._table.source
+        return {
+            name: fingerprint(source.column(name), is_label=name not in shown) for name in names
+        }
+
     def _equation_and_data(self, columns: set[str]) -> tuple[Any, ...]:
         """Equal for two models whose moments can be compared."""
         design, sample = self._design, self._sample
@@ -307,9 +327,15 @@ class Model(ABC):
         columns = (one for c in self._design.inputs for one in (c, c.source[0]))
         named = {column.name: column.values for column in (*columns, *self._named_for_r())}
         options, public = estimates.options, estimates.restated[0] if estimates.restated else None
-        starts = self._starts_for(options)[0]
+        starts = [away_from(estimates, start) for start in self._starts_for(options)[0]]
+        table, keys = self._table, self._table.index or ("row",)
+        key = {keys[0]: table.unit_labels[table.unit]}
+        if table.has_periods:
+            key[keys[1]] = table.calendar.values[
+                np.searchsorted(table.calendar.steps, table.period)
+            ]
         return ScriptPlan(
-            self._spec_for_r(options), options, starts, estimates.n_groups, named, public
+            self._spec_for_r(options), options, starts, estimates.n_groups, named, public, key
         )
 
     def _named_for_r(self) -> list[Column]:

@@ -26,7 +26,7 @@ from pycountpanel.estimators._estimate import Estimate
 from pycountpanel.estimators._methods import Problem, solve
 from pycountpanel.estimators._space import Space
 from pycountpanel.inference._bootstrap import Solved
-from pycountpanel.inference._covariance import half_covariance, sensitivity
+from pycountpanel.inference._covariance import covariance, half_covariance, sensitivity
 from pycountpanel.inference._leave_out import left_out
 from pycountpanel.inference._minima_table import table_of_minima
 from pycountpanel.inference._moment_fit import MomentFit
@@ -303,10 +303,14 @@ class MomentModel(Model):
         starts, options = self._starts_for(options)
         clusters = self._clusters(options)
         problem, versions = self._problem(options, starts, clusters), None
+        cov_in_r = None
         if options.engine == "r":
             from pycountpanel.interfaces.r_engine._engine import fit_moments_in_r
 
             fit, versions = fit_moments_in_r(self._spec_for_r(options), problem, options)
+            cov_in_r = fit.cov
+            if options.vcov == "ml":  # the tests allow for clustering, whatever the errors do
+                fit = replace(fit, raw_cov=covariance(fit.estimate, self._space.basis, "ml"))
         else:
             fit = MomentFit.of(
                 problem,
@@ -317,7 +321,7 @@ class MomentModel(Model):
         feedback = (j for j, c in enumerate(self._coefficients) if c.kind == "feedback")
         fit = replace(self._with_groups(fit, clusters), feedback_position=next(feedback, None))
         fit = self._equipped(fit)
-        estimates = self._estimates(fit, options, fit.cov if options.engine == "r" else None)
+        estimates = self._estimates(fit, options, cov_in_r)
         checks: list[FitCheck] = [
             few_groups,
             partial(more_moments_than_groups, self._for_fewer_moments()),

@@ -1,5 +1,6 @@
 """What it takes to repeat a fit on a changed table."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -23,7 +24,13 @@ class Recipe:
 
     def __call__(self, table: pd.DataFrame) -> "Result":
         with silenced():
-            return self.model(self.formula, table, **self.options)._fit(self.fit_options)
+            model, options = self.model(self.formula, table, **self.options), self.fit_options
+            if isinstance(options.start, Mapping):  # this table may lack a coefficient
+                start = {
+                    name: options.start[name] for name in {*model.param_names} & {*options.start}
+                }
+                options = replace(options, start=start or None)
+            return model._fit(options)
 
     def without(self, table: pd.DataFrame, rows: Mask) -> "Result":
         """As outside the subset, so a unit's other rows keep their lags."""

@@ -1,0 +1,39 @@
+deposit <- function() {
+  set.seed(1)
+  d <- expand.grid(year = 1:6, firm = 1:120)
+  d$x <- rnorm(nrow(d), sd = 0.5)
+  d$g <- factor(sample(c("low", "mid", "high"), nrow(d), TRUE), c("low", "mid", "high"))
+  d$y <- rpois(nrow(d), exp(0.5 + 0.5 * d$x + rnorm(120, sd = 0.5)[d$firm]))
+  d
+}
+
+through_csv <- function(fit, d) {
+  files <- c(tempfile(fileext = ".json"), tempfile(fileext = ".csv"))
+  on.exit(unlink(files))
+  save_fit(fit, files[1])
+  utils::write.csv(d[rev(seq_len(nrow(d))), ], files[2], row.names = FALSE)
+  load_fit(files[1], utils::read.csv(files[2], check.names = FALSE))
+}
+
+test_that("a fit verifies against the author's own table", {
+  skip_if_not(pycountpanel_available())
+  d <- deposit()
+  first <- 1
+  fits <- list(
+    within_poisson(y ~ x + g, d, ~ firm + year, subset = year > first & g %in% c("low", "mid")),
+    iv_poisson(y ~ x + relevel(g, "mid"), d, names = "R", weights = 1 + year / 7),
+    fixed_effects_hurdle(y ~ x + g, d, ~ firm + year, names = "R", subset = d$year != 3)
+  )
+  for (fit in fits) {
+    expect_no_warning(opened <- through_csv(fit, d))
+    expect_equal(unname(coef(opened)), unname(coef(fit)))
+  }
+})
+
+test_that("a column that only R can compute is named, and its remedy works", {
+  skip_if_not(pycountpanel_available())
+  d <- deposit()
+  fit <- iv_poisson(y ~ cut(x, 3), d)
+  expect_error(through_csv(fit, d), "R computed the column cut.*model.frame")
+  expect_equal(coef(through_csv(fit, model.frame(fit))), coef(fit))
+})
