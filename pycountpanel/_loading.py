@@ -18,7 +18,7 @@ from pycountpanel.results._lazy_record import LazyRecord
 from pycountpanel.results._record import Record
 from pycountpanel.results._result import Result
 from pycountpanel.results._saved_numbers import compare_numbers
-from pycountpanel.results._storage import options_in_effect, read_record, release_of, version_of
+from pycountpanel.results._storage import options_in_effect, read_record, release_number, version_of
 from pycountpanel.results._verification import Verification
 from pycountpanel.results._version_one import steps_as_first_counted
 from pycountpanel.results._wording import compare_words
@@ -136,7 +136,6 @@ def _confirmed(saved: Record, refit: Record) -> Record:
         saved = replace(
             saved,
             tests=tests,
-            tilt=refit.tilt,
             likelihood=refit.likelihood,
             slopes=refit.slopes,
             mean_effects=refit.mean_effects,
@@ -144,11 +143,11 @@ def _confirmed(saved: Record, refit: Record) -> Record:
     first = refit.first_step
     if first and saved.first_step:
         first = _confirmed(saved.first_step, first)
-    return replace(saved, estimates=own, review=refit.review, first_step=first)
+    return replace(saved, estimates=own, review=refit.review, tilt=refit.tilt, first_step=first)
 
 
 def _is_earlier(saved: Record) -> bool:
-    return release_of(saved) < [int(part) for part in __version__.split(".")[:3]]
+    return release_number(saved.versions["pycountpanel"]) < release_number(__version__)
 
 
 def _noted(saved: Record, text: str) -> Record:
@@ -208,6 +207,7 @@ def _compared(
     remark = "The hash of the columns matches."
     if not identical or differing:
         remark = "Each column has the saved values, apart from their order, format or rounding."
+        remark += " If the numbers differ, its rows may be out of line with the other columns'."
     remarks = (*[remark] * (not differing), *(deposit.remarks if deposit else ()))
     same_labels = identical and not (deposit and deposit.relabelled)
     # Without an index the rows are the groups, and a file does not keep their labels.
@@ -219,4 +219,9 @@ def _compared(
     if not everything:
         return Verification(numbers, refit)
     words = compare_words(saved, record, same_labels=same_labels)
-    return Verification(numbers, refit, words, differing, saved, remarks, _is_earlier(saved))
+    for name in deposit.contradicted if deposit else ():
+        words.loc[f"recipe of {name}"] = ["as shown above", "the table contradicts it", False]
+    unchecked = tuple(deposit.unchecked if deposit else ())
+    return Verification(
+        numbers, refit, words, differing, saved, remarks, unchecked, _is_earlier(saved)
+    )

@@ -4,6 +4,7 @@ A file format loses the order of a factor's levels, or turns its labels into cod
 into text. A fit from R also had columns that R computed. None of this changes a value.
 """
 
+import re
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -21,6 +22,8 @@ from pycountpanel.sample._periods import as_periods
 from pycountpanel.sample._snapshot import Snapshot, as_frame, expose_levels
 from pycountpanel.sample._table import Table
 
+_MOST_DECIMALS = 100_000
+_IS_NA = re.compile(r"\bis\.na\(`?([^()`]+)`?\)")
 _FLAGS = {"0": 0.0, "1": 1.0, "false": 0.0, "true": 1.0}
 
 
@@ -31,6 +34,9 @@ class Deposit:
     differing: list[str] = field(default_factory=list)
     # Whether some units or clusters have other names than they had.
     relabelled: bool = False
+    # Columns whose recipe from R gives other values, and those whose recipe could not be tried.
+    contradicted: list[str] = field(default_factory=list)
+    unchecked: list[str] = field(default_factory=list)
     # What was done to the table, or could not be checked, in sentences.
     remarks: list[str] = field(default_factory=list)
 
@@ -44,22 +50,29 @@ def read_deposit(data: Any, saved: Mapping[str, Any], index: Any) -> Deposit:
     for name, known in columns.items():
         if name in table and isinstance(table[name], pd.Series):
             table[name] = _restored(table[name], known, deposit)
+    made = [name for name in saved["derived"] if name in columns and name not in table]
     for name, recipe in saved["derived"].items():
         if name in columns:
             _derive(name, recipe, columns[name], deposit)
     source = Snapshot(table, None)
     for name, known in columns.items():
-        now = fingerprint(
-            source.column(name), is_label="sums" not in known and "levels" not in known
-        )
-        if not same_values(known, now):
-            deposit.differing.append(name)
-        deposit.relabelled |= known.get("labels") != now.get("labels")
+        if name in table or not known.get("only_a_source"):
+            now = fingerprint(source.column(name), is_label=known["is_label"])
+            deposit.differing += [name] * (not same_values(known, now))
+            deposit.relabelled |= known.get("labels") != now.get("labels")
+    if deposit.differing and set(deposit.differing) <= set(made):
+        name = deposit.differing[0]
+        raise _only_r_can(name, saved["derived"][name], "Python gets other values")
     return deposit
 
 
 def _restored(column: pd.Series, known: Mapping[str, Any], deposit: Deposit) -> pd.Series:
     kind, now = known["kind"], kind_of(column)
+    found = fingerprint(column, is_label=known["is_label"])
+    if all(known.get(key) == value for key, value in found.items()):
+        return column
+    if kind == now == "number":
+        return _as_decimals(column)
     if "levels" in known:
         return _with_levels(column, known, deposit)
     if kind == now:
@@ -72,12 +85,27 @@ def _restored(column: pd.Series, known: Mapping[str, Any], deposit: Deposit) -> 
     return column
 
 
+def _as_decimals(column: pd.Series) -> pd.Series:
+    """Single precision makes 0.8 a little more, which would rename a level or cross a threshold."""
+    codes, distinct = pd.factorize(column.to_numpy(float, na_value=np.nan))
+    with np.errstate(over="ignore"):
+        single = distinct.astype(np.float32)
+    if len(distinct) > _MOST_DECIMALS or (single != distinct).any() or not (distinct % 1).any():
+        return column
+    return pd.Series(np.append(single.astype(str).astype(float), np.nan)[codes], column.index)
+
+
 def _converted(values: pd.Index, known: Mapping[str, Any]) -> pd.Index | None:
     """The same values in the saved kind; None if they have none there."""
     if (kind := known["kind"]) == "flag":
         return pd.Index([_FLAGS[label_of(value).lower()] for value in values])
     if kind not in ("number", "date", "period"):
         return None
+    if kind == "period" and values.inferred_type == "string":
+        with suppress(ValueError):
+            return pd.PeriodIndex(
+                [text.partition("/")[0] for text in values], freq=known["frequency"]
+            )
     times = as_periods(list(values), "")
     if isinstance(times, pd.PeriodIndex):
         times = times.to_timestamp()
@@ -94,10 +122,12 @@ def _with_levels(column: pd.Series, known: Mapping[str, Any], deposit: Deposit) 
     levels, counts = known["levels"], column.value_counts(sort=False)
     counts = counts[counts > 0]
     names = {value: _level_for(value, levels) for value in counts.index}
-    if not set(names.values()) <= set(levels) and kind_of(column) == "number":
+    sizes = dict(zip(levels, known["counts"]))
+    as_named = all(sizes.get(names[value]) == count for value, count in counts.items())
+    if not as_named and kind_of(column) == "number":
         # Stata numbers the levels in their own order, or in that of the alphabet.
-        counts, sizes = counts.sort_index(), dict(zip(levels, known["counts"]))
-        for order in (levels, sorted(levels)):
+        counts, seen = counts.sort_index(), [level for level in levels if sizes[level]]
+        for order in (seen, sorted(seen)):
             if counts.tolist() == [sizes[level] for level in order]:
                 names = dict(zip(counts.index, order))
                 pairs = listing((f"{label_of(code)} as {name}" for code, name in names.items()), 4)
@@ -116,37 +146,55 @@ def _with_levels(column: pd.Series, known: Mapping[str, Any], deposit: Deposit) 
 
 def _level_for(value: Any, levels: list[str]) -> str:
     """A reader may have taken the level "01" for the number 1, or "TRUE" for a flag."""
-    if (label := label_of(value)) in levels or isinstance(value, str):
+    if (label := label_of(value)) in levels:
         return label
     for level in levels:
+        if label_of(level) == label:
+            return level
         with suppress(ValueError, TypeError):
+            if isinstance(value, str):
+                continue
             if level.lower() == label.lower() or np.isclose(float(level), value, 1e-7, 0.0):
                 return level
     return label
+
+
+def _only_r_can(name: str, recipe: Mapping[str, Any], why: str) -> DataError:
+    how = f" as {recipe['expression']}" if recipe["expression"] not in (name, "") else ""
+    return DataError(
+        f"R computed the column {name}{how}, and {why}. The author should deposit the fit's "
+        "model.frame(), which holds that column, as saveRDS() or write.csv() writes it."
+    )
 
 
 def _derive(
     name: str, recipe: Mapping[str, Any], known: Mapping[str, Any], deposit: Deposit
 ) -> None:
     """Compute a column that R computed. Where the table has it too, the recipe is only checked."""
-    table, made = deposit.table, f"R computed the column {name} as {recipe['expression']}"
+    table = deposit.table
+    if lacking := [one for one in recipe.get("sources", ()) if one not in table]:
+        why = f"the table lacks {listing(lacking)}"
+    else:
+        why = "Python cannot"
     try:
         values = _computed(recipe, table)
-    except CountPanelError as error:
+    except CountPanelError:
         if name not in table:
-            raise DataError(
-                f"{made}, and Python cannot. {error} The author should deposit the fit's "
-                "model.frame(), which holds that column, as saveRDS() or write.csv() writes it."
-            ) from None
-        values = None
-    if values is not None and name == "(subset)":
-        values = values.fillna(0.0)
+            raise _only_r_can(name, recipe, why) from None
+        deposit.unchecked.append(name)
+        return
     if name not in table:
-        table[name] = values
-    elif values is None or not np.allclose(
-        values, pd.to_numeric(table[name], errors="coerce"), 1e-6, 0.0, equal_nan=True
-    ):
-        deposit.remarks.append(f"{made}. That could not be confirmed, so the table's own is used.")
+        table[name] = (
+            values.fillna(0.0) if known["kind"] == "flag" and name == "(subset)" else values
+        )
+    elif values.dtype.kind == "f":
+        # R knows the value of `NA | TRUE`, where Python has none.
+        own, given = values.notna(), pd.to_numeric(table[name], errors="coerce")
+        deposit.contradicted += [name] * (not np.allclose(values[own], given[own], 1e-6, 1e-12))
+    ones = [level for level, value in recipe.get("coding", {}).items() if value]
+    named = name.removeprefix(recipe["expression"])
+    if len(ones) == 1 and named != ones[0] and named in recipe["coding"] and not named.isdigit():
+        deposit.contradicted.append(name)
 
 
 def _computed(recipe: Mapping[str, Any], table: pd.DataFrame) -> pd.Series:
@@ -159,6 +207,14 @@ def _computed(recipe: Mapping[str, Any], table: pd.DataFrame) -> pd.Series:
         }
         return column.astype(object).map(values).astype(float)
     text = recipe["expression"]
+    if (plain := text.strip("`")) in table:
+        return table[plain]
+    for number, column in enumerate(dict.fromkeys(_IS_NA.findall(text))):
+        if column in table:
+            table = table.assign(**{f"missing_{number}_": table[column].isna()})
+            text = re.sub(
+                rf"\bis\.na\(`?{re.escape(column)}`?\)", f"(missing_{number}_ == 1)", text
+            )
     rows = Table(Snapshot(table, None), flat=True)
     terms = parse_instruments(f"I({text})", rows.names, "the expression").terms
     if len(terms) != 1:

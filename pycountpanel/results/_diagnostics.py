@@ -73,7 +73,7 @@ def dependent_moments(_: Estimates, fit: MomentFit) -> Note | None:
 
 
 def singular_covariance(estimates: Estimates, _: Any) -> Note | None:
-    if ((estimates.cov.diagonal() > 0) | estimates.at_bound).all():
+    if ((estimates.cov.diagonal() > 0) | estimates.at_bound).all() or estimates.n_groups < 2:
         return None
     text = "The covariance is singular: some standard errors are missing."
     return Note("singular covariance", text, DataWarning)
@@ -162,6 +162,7 @@ def lone_groups(estimates: Estimates, fit: MomentFit) -> Note | None:
         fit.system.n_moments > len(fit.theta)
         or estimates.options.uses_information
         or fit.only_errors
+        or estimates.n_groups < 2
     ):
         return None
     sizes = np.abs(fit.estimate.moments.totals()[:, 1:] @ fit.problem.space.basis).max(axis=1)
@@ -171,7 +172,7 @@ def lone_groups(estimates: Estimates, fit: MomentFit) -> Note | None:
         f"{listing((fit.system.labels[j].variable for j in lone), 4)}: each rests on one unit or "
         "cluster, so its own standard error is too small. The other errors are not affected."
     )
-    return Note("lone groups", text)
+    return Note("lone groups", text, DataWarning if lone.size == len(fit.theta) else None)
 
 
 def negative_feedback(estimates: Estimates, fit: MomentFit) -> Note | None:

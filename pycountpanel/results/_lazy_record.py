@@ -21,6 +21,7 @@ from pycountpanel.inference._rank import no_rank_test, rank_test
 from pycountpanel.inference._serial import no_serial_test, serial_correlation_test
 from pycountpanel.results._advice import review
 from pycountpanel.results._record import Description, Estimates, MeanEffect, Record, Review
+from pycountpanel.sample._fingerprints import fingerprint
 from pycountpanel.storage._documents import versions
 
 if TYPE_CHECKING:
@@ -100,6 +101,11 @@ class LazyRecord(Record):
     def data(self) -> dict[str, Any] | None:
         columns = self._model._fingerprints(self.estimates.options)
         derived = {name: recipe for name, recipe in self.derived.items() if name in columns}
+        source = self._model._table.source
+        for name in (one for recipe in derived.values() for one in recipe.get("sources", ())):
+            if name not in columns and name in source.names:
+                columns[name] = fingerprint(source.column(name), is_label=False)
+                columns[name]["only_a_source"] = True
         return {"rows": len(self._model._table.row_labels), "columns": columns, "derived": derived}
 
     @cached_property

@@ -55,7 +55,11 @@ class Estimates:
     ) -> "Estimates":
         cov = cov * math.nan if found.failure else cov
         notes = []
-        if is_indefinite(cov):
+        if n_groups < 2 and not (options.uses_information or found.failure):
+            cov = cov * math.nan
+            text = "The sample is one unit or cluster, which is too few for standard errors."
+            notes = [Note("singular covariance", text, DataWarning)]
+        elif is_indefinite(cov):
             text = (
                 "The two-way clustered covariance was not positive semi-definite, as is common "
                 "where one way has few clusters, so its negative eigenvalues were set to zero. "

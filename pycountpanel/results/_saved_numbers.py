@@ -11,6 +11,7 @@ from scipy.special import chdtrc, ndtr
 from pycountpanel.inference._hypothesis import HypothesisTest
 from pycountpanel.results._record import Record
 from pycountpanel.results._storage import version_of
+from pycountpanel.sample._fingerprints import label_of
 
 _TOLERANCE = 1e-3
 # The rank statistic ends a rough search, which the order of the rows can move by a few percent.
@@ -49,13 +50,18 @@ def _the_rest(fit: Record, saved: Record, identical: bool) -> Iterator[_Number]:
         if i != j:
             yield "covariance", f"{one}, {other}", found.cov[i, j], errors[i] * errors[j]
     for key, stored in saved.tests.items():
-        if whole or not (stored.reason and math.isnan(stored.stat) and math.isnan(stored.pvalue)):
+        # No release lacked a J test that this one has.
+        if (
+            whole
+            or key == "j"
+            or not (stored.reason and math.isnan(stored.stat) and math.isnan(stored.pvalue))
+        ):
             if (test := fit.test(key)).reason and math.isnan(test.stat) and math.isnan(test.pvalue):
                 continue
             slack = 1.0 if key != "rank" else _SEARCHED_ALIKE if identical else _SEARCHED
             yield "statistic", key, test.stat, (scale := slack * (1 + abs(test.stat)))
             yield "p-value", key, test.pvalue, _pvalue_scale(test, scale) if whole else slack
-            yield "degrees of freedom", key, float(test.df or 0), 0.0
+            yield "degrees of freedom", key, -1.0 if test.df is None else float(test.df), 0.0
             if (test if whole else stored).pearson_ratio is not None:
                 ratio = test.pearson_ratio or 0.0
                 yield "statistic", "Pearson ratio", ratio, ratio
@@ -88,7 +94,8 @@ def _the_rest(fit: Record, saved: Record, identical: bool) -> Iterator[_Number]:
         elif kind == "probability" and whole and not identical:
             values = values.sort_values().reset_index(drop=True)  # the groups may have other names
         for name, value in values.items():
-            yield kind, str(name), value, abs(value) + 0.1 * scale if whole else scale
+            label = label_of(tuple(name) if isinstance(name, list) else name)
+            yield kind, label, value, abs(value) + 0.1 * scale if whole else scale
     if found.restated and version_of(saved) > 2:
         public, theta, cov = found.restated
         sizes = np.sqrt(np.abs(cov.diagonal()))

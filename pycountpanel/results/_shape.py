@@ -54,13 +54,14 @@ _SINCE_VERSION_TWO = {
 _SINCE_VERSION_THREE = {"restated": (dict, _NONE), "data": (dict, _NONE)}
 _DATA = {
     "rows": int,
-    "columns": {str: {"kind": str, "missing": int}},
+    "columns": {str: {"kind": str, "missing": int, "is_label": bool}},
     "derived": {str: {"expression": str}},
 }
 # The fields that only some columns have, with the one that marks each group.
 _BY_COLUMN: dict[str, Any] = {
-    "sums": {"sums": [(int, float)]},
+    "sums": {"sums": [float]},
     "levels": {"levels": [str], "counts": [int], "ordered": bool},
+    "sources": {"sources": [str]},
     "frequency": {"frequency": str},
     "coding": {"coding": {str: (int, float)}, "source": str},
 }
@@ -75,9 +76,8 @@ def check_shape(document: dict[str, Any]) -> None:
         for name, fields in (*data["columns"].items(), *data["derived"].items()):
             for mark in _BY_COLUMN.keys() & fields.keys():
                 _check(fields, _BY_COLUMN[mark], f"data.{name}")
-            if len(fields.get("sums", range(4))) != 4 or len(set(fields.get("levels", ()))) != len(
-                fields.get("counts", ())
-            ):
+            levels, counts = fields.get("levels", ()), fields.get("counts", ())
+            if len(set(levels)) != len(counts) or ("sums" in fields and len(fields["sums"]) != 4):
                 raise ValueError(repr(f"data.{name}"))
 
 

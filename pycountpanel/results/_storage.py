@@ -55,8 +55,8 @@ def version_of(record: Record) -> int:
     return VERSION if record.document is None else int(record.document["format_version"])
 
 
-def release_of(record: Record) -> list[int]:
-    return [int(part) for part in re.findall(r"\d{1,9}", record.versions["pycountpanel"])[:3]]
+def release_number(text: str) -> list[int]:
+    return [*map(int, re.findall(r"\d{1,9}", text)), 0, 0, 0][:3]
 
 
 def options_in_effect(record: Record) -> FitSpec:
@@ -168,12 +168,14 @@ def _check_consistency(record: Record, document: dict[str, Any]) -> None:
             for one in record.mean_effects or ()
         ),
         # Release 0.3 was the first to write version 3.
-        "format_version": (document["format_version"] > 2) == (release_of(record) >= [0, 3]),
+        "format_version": (document["format_version"] > 2)
+        == (release_number(record.versions["pycountpanel"]) >= [0, 3, 0])
+        == ("data" in document),
         "engine": version_of(record) < 3
         or found.failure
         or (found.options.engine == "r") == ("R" in record.versions),
         "first_step": version_of(record) < 3 or _is_its_first_step(document),
-        "tests": set(_tests_of(record)) <= set(record.tests),
+        "tests": set(_tests_of(record)) == set(record.tests),
     }
     for field, sound in holds.items():
         if not sound:

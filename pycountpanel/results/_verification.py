@@ -11,7 +11,7 @@ from pycountpanel._findings import gravest_first
 from pycountpanel._version import __version__
 from pycountpanel.results._record import Record
 
-_WIDTH = 88
+_WIDTH, _MOST_OTHERS = 88, 20
 
 
 @dataclass(frozen=True, repr=False)
@@ -28,6 +28,8 @@ class Verification:
     _saved: Record | None = None
     # What there is to say about the data.
     _remarks: tuple[str, ...] = ()
+    # The columns from R that are taken as they stand in the table.
+    _unchecked: tuple[str, ...] = ()
     # An earlier release may have worded anything otherwise.
     _is_earlier: bool = False
 
@@ -63,6 +65,8 @@ class Verification:
             said.append(
                 f"The values of {listing(self.differing_columns)} are not those it was fitted to."
             )
+        if self._unchecked:
+            said.append(f"How R computed {listing(self._unchecked, 4)} could not be checked.")
         if not self.refit.converged:
             said.insert(0, "The fit did not converge, so there are no estimates to verify.")
         head = "VERIFIED" if self.refit.converged else "NO ESTIMATES"
@@ -93,7 +97,9 @@ class Verification:
     def __repr__(self) -> str:
         """The main numbers, and of the other numbers and the words those that differ."""
         kinds, agrees = self.table.index.get_level_values(0), self.table["agrees"]
-        main = self.table[kinds.isin(("estimate", "std_error", "count", "statistic")) | ~agrees]
+        is_main = kinds.isin(("estimate", "std_error", "count", "statistic", "p-value"))
+        others = ~agrees & ~is_main
+        main = self.table[is_main | (others & (others.cumsum() <= _MOST_OTHERS))]
         lines = [_wrapped(" ".join(self._verdict()), ""), ""]
         lines += [_wrapped(text, f"{name:<16} ") for name, text in self._facts()]
         lines += ["", main.to_string(float_format="{:.7g}".format, max_rows=200)]
@@ -110,8 +116,10 @@ class Verification:
 
 def _recipe_text(recipe: dict[str, Any]) -> str:
     if "coding" not in recipe:
-        return str(recipe["expression"])
-    values = (f"{value:g} for {level}" for level, value in recipe["coding"].items() if value)
+        return str(recipe["expression"] or "as the author gave it")
+    values = (
+        f"{value:g} for {level}" for level, value in recipe["coding"].items() if abs(value) > 1e-12
+    )
     return f"{listing(values, 4)} in {recipe['source']}"
 
 

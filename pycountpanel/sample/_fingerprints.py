@@ -44,16 +44,20 @@ def label_of(value: Any) -> str:
 def fingerprint(column: pd.Series, *, is_label: bool) -> Fingerprint:
     """A column that `is_label` only tells groups apart, so its values are not kept."""
     kind = kind_of(column)
-    found: Fingerprint = {"kind": kind, "missing": int(column.isna().sum())}
+    found: Fingerprint = {"kind": kind, "is_label": is_label, "missing": int(column.isna().sum())}
     if kind == "period":
         found["frequency"] = column.array.freqstr
     if kind in ("number", "flag") and not is_label:
         values = column.dropna().to_numpy(float)
-        return found | {"sums": _sums(np.where(np.isinf(values), np.sign(values), values))}
+        return found | {"sums": _sums(np.clip(values, -1e150, 1e150))}
     counts = column.value_counts(sort=False)
-    counts = counts[counts > 0]
+    # An ordered level that never occurs can be a skipped period.
+    if is_label or kind != "category" or not column.dtype.ordered:
+        counts = counts[counts > 0]
     if kind in ("category", "text") and not is_label and len(counts) <= _MOST_LEVELS:
-        found["levels"] = [label_of(level) for level in counts.index]
+        found["levels"] = [
+            label_of(level) if isinstance(level, float) else str(level) for level in counts.index
+        ]
         found["counts"] = counts.tolist()
         found["ordered"] = kind == "category" and bool(column.dtype.ordered)
         found["numeric_levels"] = kind == "category" and column.cat.categories.dtype.kind in "iuf"

@@ -90,9 +90,10 @@ compute <- function(expression, scope, coding = NULL) {
   if (identical(names, paste0(label, "_"))) scope$labels[[text_of(as.name(names))]] <- label
   call <- frozen(stats::makepredictcall(value, expression), scope)
   heads <- setdiff(all.names(call), c(all.vars(call), ls(baseenv())))
+  functions <- mget(heads, scope$env, "function", list(NULL), TRUE)
   scope$computed[[toString(names)]] <- list(
     label = label, call = call, sources = sources, names = names, coding = coding,
-    functions = Filter(is.function, mget(heads, scope$env, "function", list(NULL), TRUE)),
+    functions = lapply(Filter(is.function, functions), slimmed),
     is_curve = is.numeric(value)
   )
   lapply(names, as.name)

@@ -1,12 +1,17 @@
 #' Other covariances of a fit
 #'
 #' `vcov()`, `summary()`, `confint()` and `tidy()` take `vcov` and `cluster`. A word or a cluster
-#' makes the fit again, from its call, and is refused if the estimates would change too.
+#' makes the fit again, from the data that it holds, and is refused if the estimates would change
+#' too. The words are those of the fit itself:
 #'
-#' `estfun()` and `bread()` serve the package sandwich. The Poisson and pooled ZIP fits have a row
-#' per observation used, as in [glm()]. The others have a row per unit, or per cluster.
+#' * `"robust"` is clustered by unit, with Windmeijer's correction after two steps.
+#' * `"clustered"` is the same sandwich without that correction, as Stata gives it.
+#' * `"classical"` is the papers' formula. After two steps it is the inverse of the efficient
+#'   information, which is too small in small samples. After one step it is the sandwich.
+#' * `"ml"` is the inverse information of a likelihood, as in [glm()]. It assumes that the rows are
+#'   independent and follow the model's distribution.
 #'
-#' @param object,x A [pycountpanel_fit].
+#' @param object A [pycountpanel_fit].
 #' @param vcov A matrix, a function of the fit, a word such as `"classical"`, or a formula of
 #'   clusters.
 #' @param cluster One or two columns, as `~g`, `~a + b` or their names.
@@ -47,11 +52,30 @@ with_matrix <- function(fit, vcov) {
   fit
 }
 
+# A fit from an earlier release lacks the other columns, so its call must find them.
+fitted_again <- function(fit, changes, env) {
+  cluster <- changes$cluster
+  named <- if (is_formula(cluster)) all.vars(cluster) else if (length(cluster) <= 2) unlist(cluster)
+  if (is.null(fit$data) || any(named %in% lost_columns(fit))) {
+    return(eval(do.call(stats::update, c(list(fit, evaluate = FALSE), changes)), env))
+  }
+  scope <- list2env(list(columns = fit$data$columns, rows = fit$data$rows, computed = list()))
+  groups <- fit[["groups"]][intersect(named, names(fit[["groups"]]))]
+  scope$columns[names(groups)] <- lapply(groups, own_copy)
+  scope$given <- names(Filter(Negate(is.null), scope$columns))
+  changes$cluster <- key_columns(cluster, "cluster", scope)
+  table <- new_table(scope$columns, scope$rows)
+  answer <- call_python("with_other_errors",
+    saved = fit$json, data = table, changes = changes, renamed = fit$renamed,
+    derived = derived_columns(scope, list(), changes)
+  )
+  new_fit(answer, table)
+}
+
 refitted <- function(fit, changes, env) {
-  call <- do.call(stats::update, c(list(fit, evaluate = FALSE), changes))
   # The first fit has given its warnings already.
-  other <- withCallingHandlers(eval(call, env), pycountpanel_warning = function(warning) {
-    if (conditionMessage(warning) %in% fit$notes) invokeRestart("muffleWarning")
+  other <- withCallingHandlers(fitted_again(fit, changes, env), pycountpanel_warning = function(w) {
+    if (conditionMessage(w) %in% fit$notes) invokeRestart("muffleWarning")
   })
   if (other$nobs != fit$nobs || !isTRUE(all.equal(other$coefficients, fit$coefficients, 1e-6))) {
     abort(paste(
@@ -77,28 +101,3 @@ confint.pycountpanel_fit <- function(object, parm, level = 0.95, vcov = NULL, cl
   refuse_dots(...)
   stats::confint.default(with_covariance(object, vcov, cluster, parent.frame()), parm, level)
 }
-
-estimating_functions <- function(fit, part) {
-  value <- call_python("estimating_functions", fit = fit)[[part]]
-  `colnames<-`(value, names(fit$coefficients))
-}
-
-# nolint start: object_name_linter.
-#' @rdname covariance
-#' @exportS3Method sandwich::estfun
-estfun.pycountpanel_fit <- function(x, ...) {
-  refuse_dots(...)
-  estimating_functions(x, "scores")
-}
-
-#' @rdname covariance
-#' @exportS3Method sandwich::bread
-bread.pycountpanel_fit <- function(x, ...) {
-  refuse_dots(...)
-  `rownames<-`(estimating_functions(x, "bread"), names(x$coefficients))
-}
-
-# lmtest's default method looks for the data one call further up than its own caller.
-#' @exportS3Method lmtest::waldtest
-waldtest.pycountpanel_fit <- function(object, ...) lmtest::waldtest.default(object, ...)
-# nolint end

@@ -65,7 +65,11 @@ new_fit <- function(answer, table, data = NULL, more = list()) {
   fit <- c(from_document(document), texts, more)
   if (is.null(fit$formula)) fit$formula <- document$specification$formula
   # A formula's environment would drag the caller's workspace into saveRDS().
-  if (is_formula(fit$formula)) environment(fit$formula) <- globalenv()
+  fit$formula <- slimmed(fit$formula, skip = names(table$columns))
+  if (!is.null(fit[["call"]])) fit$call <- slim_call(fit[["call"]], names(table$columns))
+  if (!is.null(data) && !is.null(table)) fit$groups <- group_columns(data, table)
+  fit$by_row <- answer$by_row
+  if (length(answer$unused)) fit$na.action <- structure(as.integer(answer$unused), class = "exclude")
   fit$data <- table
   fit$predicted <- answer$fitted
   if (is.null(table$columns[[fit$outcome]])) fit$observed <- answer$observed
@@ -142,13 +146,20 @@ logLik.pycountpanel_fit <- function(object, ...) {
 #' @export
 formula.pycountpanel_fit <- function(x, ...) {
   refuse_dots(...)
+  if (is_expanding(sys.parent())) {
+    return(formula_for_expansion(x, parent.frame()$extras))
+  }
   stats::as.formula(x$formula, globalenv())
 }
 
 #' @rdname pycountpanel_fit
 #' @importFrom stats terms
 #' @export
-terms.pycountpanel_fit <- function(x, ...) stats::terms(stats::formula(x), ...)
+terms.pycountpanel_fit <- function(x, ...) {
+  formula <- stats::formula(x)
+  formula[[3]] <- parts_of(formula[[3]])[[1]] # as in pscl and fixest
+  stats::terms(formula, ...)
+}
 
 #' @rdname pycountpanel_fit
 #' @importFrom stats model.frame
@@ -222,10 +233,13 @@ update.pycountpanel_fit <- function(object, formula., ..., evaluate = TRUE) { # 
   call <- object$call
   if (is.null(call)) abort("A fit that was read from JSON has no call to update.")
   if (!missing(formula.)) {
-    # As a bare call, the formula finds its variables where the new fit is made.
     absorbs <- isFALSE(object[["estimator"]] %in% two_part_models)
     formula <- update_parts(stats::formula(object), stats::as.formula(formula.), absorbs)
-    call$formula <- `attributes<-`(formula, NULL)
+    # The old terms keep their local variables, and new ones are found where the update is made.
+    own <- environment(stats::formula(object))
+    locals <- if (!identical(own, topenv(own))) as.list(own, all.names = TRUE)
+    formula <- `attributes<-`(formula, NULL)
+    call$formula <- if (length(locals)) eval(formula, locals, parent.frame()) else formula
   }
   changes <- match.call(expand.dots = FALSE)$...
   if (sum(nzchar(names(changes))) < length(changes)) abort("Give each change by its name.")

@@ -51,11 +51,57 @@ py_require <- function() get0("py_require", asNamespace("reticulate"), inherits 
 
 requirement_file <- function() file.path(tools::R_user_dir("pycountpanel", "config"), "requirement")
 
-# Have reticulate fetch a Python and the package, if install_pycountpanel() left that to it.
+# Release 0.2 could leave the installation to reticulate, and noted the source in that file.
 declare_requirement <- function(declare = py_require()) {
   if (!is.null(declare) && file.exists(requirement_file())) {
     declare(readLines(requirement_file(), 1), python_version = paste0(">=", oldest_python))
   }
+}
+
+# In a fresh R, reticulate fetches a Python whatever this one is running or has been told to use.
+fetched_python <- function() {
+  if (is.null(py_require())) {
+    return(NULL)
+  }
+  message("No recent Python was found, so reticulate now fetches one.")
+  code <- c(
+    'Sys.setenv(RETICULATE_PYTHON = "managed")',
+    sprintf('reticulate::py_require(python_version = ">=%s")', oldest_python),
+    'cat("\\n", reticulate::import("sys")$executable, "\\n", sep = "")'
+  )
+  said <- suppressWarnings(
+    system2(file.path(R.home("bin"), "Rscript"), c(rbind("-e", shQuote(code))), stdout = TRUE)
+  )
+  Find(is_recent, utils::tail(said, 1))
+}
+
+# The Python that this session must use instead of ours, if there is one.
+imposed_python <- function() {
+  if (reticulate::py_available()) {
+    return(reticulate::py_config()$python)
+  }
+  if (nzchar(Sys.getenv("RETICULATE_PYTHON"))) Sys.getenv("RETICULATE_PYTHON")
+}
+
+how_to_use <- function(folder, envname, requirement, other = imposed_python()) {
+  own <- env_python(folder)
+  is_own <- function(python) {
+    normalizePath(dirname(python), mustWork = FALSE) == normalizePath(dirname(own), mustWork = FALSE)
+  }
+  if (!is.null(other) && is_own(other)) {
+    return(if (reticulate::py_available()) "Restart R, so that Python loads the new code.")
+  }
+  if (is.null(other) && envname == default_env) {
+    return(NULL)
+  }
+  paste0(
+    if (!is.null(other)) sprintf("This session uses the Python %s. Restart R. ", other),
+    "Before anything starts Python, run\n  Sys.setenv(RETICULATE_PYTHON = ", deparse(own), ")",
+    if (isTRUE(file.exists(c(other, "")[1]))) {
+      paste0("\nOr add the package to that Python:\n  ", shQuote(other), " -m pip install ",
+             shQuote(requirement))
+    }
+  )
 }
 
 refuse_python <- function(pythons) {
@@ -92,8 +138,9 @@ make_environment <- function(folder, python) {
 #' Later sessions find the default environment by themselves. To use another Python, set
 #' `RETICULATE_PYTHON` before the first fit. `pycountpanel_available()` says whether fits can run.
 #'
-#' With reticulate 1.41 or later, and neither `envname` nor `python` given, no Python is needed:
-#' the source is noted, and reticulate's `py_require()` fetches what each session needs.
+#' The environment holds a copy of the package, so the checkout may move or go. After it changes,
+#' run this again. If no recent Python is found, reticulate 1.41 or later fetches one. If the session
+#' is bound to another Python, a message gives the command that makes it use the new one.
 #'
 #' @param source The folder of a checkout, or a git URL. The package is never installed by name.
 #' @param envname The environment's name, or its path.
@@ -110,23 +157,20 @@ install_pycountpanel <- function(source, envname = "r-pycountpanel",
                                  extras = character()) {
   requirement <- requirement_for(source, extras)
   folder <- env_folder(envname)
-  left_to_us <- missing(envname) && missing(python) && !file.exists(env_python(folder))
-  if (left_to_us && !is.null(py_require())) {
-    dir.create(dirname(requirement_file()), showWarnings = FALSE, recursive = TRUE)
-    writeLines(requirement, requirement_file())
-    message("reticulate now fetches Python and the package.")
-    bridge()
-    return(invisible(reticulate::py_exe()))
-  }
+  was_there <- file.exists(env_python(folder))
+  may_fetch <- missing(python)
   python <- python[nzchar(python)]
-  recent <- Find(is_recent, python)
+  recent <- Find(is_recent, c(python, env_python(folder)[may_fetch && was_there]))
+  if (is.null(recent) && may_fetch) recent <- fetched_python()
   if (is.null(recent)) refuse_python(python)
   make_environment(folder, recent)
   message("Installing pycountpanel, NumPy, SciPy and pandas. This takes a minute or two.")
-  run_python(env_python(folder), "-m", "pip", "install", requirement)
-  if (envname != default_env) {
-    message("Set RETICULATE_PYTHON to ", env_python(folder), " before the first fit.")
-  }
+  pip <- function(...) run_python(env_python(folder), "-m", "pip", "install", ..., requirement)
+  pip()
+  # pip may keep what it has if the version is the same, though the code has changed.
+  if (was_there) pip("--quiet", "--force-reinstall", "--no-deps", "--no-cache-dir")
+  if (envname == default_env) unlink(requirement_file())
+  if (!is.null(advice <- how_to_use(folder, envname, requirement))) message(advice)
   invisible(env_python(folder))
 }
 

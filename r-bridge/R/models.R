@@ -53,7 +53,9 @@ dynamic_poisson <- function(formula, data, index = NULL, feedback = 1, exogenous
 #' @param zero_presample `"dummy"` or `"drop"`, for units whose pre-sample mean is zero.
 #' @param method `"onestep"`, `"twostep"`, `"iterated"`, `"cue"`, `"el"` or `"et"`; for
 #'   [pooled_zip()], `"ml"`.
-#' @param vcov `"robust"`, `"classical"`, `"clustered"` or `"ml"`.
+#' @param vcov `"robust"` is clustered by unit, with Windmeijer's correction after two steps.
+#'   `"clustered"` lacks that correction, as in Stata. `"classical"` is the papers' formula, and
+#'   `"ml"` a likelihood's inverse information. A formula names clusters. See [covariance].
 #' @param first_weight `"instruments"`, `"scaled"` or `"identity"`.
 #' @param cluster One or two columns, as `~g`, `~a + b` or their names.
 #' @param subset The rows to fit. The others still supply lags and instruments.

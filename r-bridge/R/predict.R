@@ -7,6 +7,8 @@
 #' @param newdata Rows to predict. Lags that it lacks come from the fitted data.
 #' @param type For `predict()`, `"response"` or `"link"`, and in a ZIP model `"count"` or `"zero"`.
 #'   For `residuals()`, `"response"`, `"pearson"`, or `"moment"` for the moments' main residual.
+#' @param se.fit Whether to add standard errors, by the delta method. A model with fixed effects
+#'   has none.
 #' @param ... Any other argument is refused.
 #' @return A named vector.
 #' @examplesIf pycountpanel_available()
@@ -37,6 +39,9 @@ by_row <- function(fit, values) {
 # Row names take several times the space of the numbers, so they are added on demand.
 #' @export
 `$.pycountpanel_fit` <- function(x, name) {
+  if (name == "call" && is_expanding(sys.parent())) {
+    return(call_for_expansion(x))
+  }
   if (!name %in% c("fitted.values", "fitted", "residuals", "resid") || is.null(x[["predicted"]])) {
     return(.subset2(x, name, exact = FALSE))
   }
@@ -58,10 +63,18 @@ by_row <- function(fit, values) {
 #' @rdname predictions
 #' @importFrom stats predict
 #' @export
-predict.pycountpanel_fit <- function(object, newdata = NULL, type = "response", ...) {
+predict.pycountpanel_fit <- function(object, newdata = NULL, type = "response", ...,
+                                     se.fit = FALSE) { # nolint: object_name_linter.
   refuse_dots(...)
   type <- check_type(type, c("response", "link", "count", "zero"))
   needs_data(object)
+  if (!isFALSE(se.fit)) {
+    if (!isTRUE(se.fit)) abort("`se.fit` must be TRUE or FALSE.")
+    rows <- if (!is.null(newdata)) new_rows(object, newdata)
+    errors <- call_python("prediction_errors", fit = object, kind = type, data = rows)
+    fit <- stats::predict(object, newdata, type)
+    return(list(fit = fit, se.fit = stats::setNames(errors, names(fit)), residual.scale = 1))
+  }
   if (!is.null(newdata)) {
     values <- call_python("by_row", fit = object, kind = type, data = new_rows(object, newdata))
     return(stats::setNames(values, rownames(newdata)))

@@ -23,8 +23,16 @@ bridge <- function() {
         reticulate::import("pycountpanel._bridge")$exchange
       },
       error = function(error) {
+        remedy <- if (chosen && file.exists(own)) {
+          paste0(
+            "This session is bound to another Python than the installed one. Restart R, and first ",
+            "run\n  Sys.setenv(RETICULATE_PYTHON = ", deparse(own), ")\nTo update it, run"
+          )
+        } else {
+          "Run"
+        }
         abort(paste0(
-          "The Python side of pycountpanel was not found, or is too old. Run\n",
+          "The Python side of pycountpanel was not found, or is too old. ", remedy, "\n",
           "  pycountpanel::install_pycountpanel(\"<the checkout's folder, or its git URL>\")\n",
           "and restart R; or set RETICULATE_PYTHON to a Python that has it.\n",
           "reticulate said: ", conditionMessage(error)

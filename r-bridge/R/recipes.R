@@ -1,7 +1,7 @@
 # How R made each column that the author's own table lacks. A saved result keeps these recipes, so
 # that Python can verify it against that table.
 
-# An argument as text, with the workspace's single values written in. Nothing is called for it.
+# An argument as text, with the workspace's short values written in. Nothing is called for it.
 as_recipe <- function(written, data, env) {
   if (is.name(written) && !as.character(written) %in% names(data)) {
     value <- get0(as.character(written), env)
@@ -9,22 +9,34 @@ as_recipe <- function(written, data, env) {
   }
   if (head_of(written) == "~") written <- written[[length(written)]]
   if (!is.language(written)) {
-    return("values given by the author")
+    return(list(expression = ""))
   }
-  outside <- mget(setdiff(all.vars(written), names(data)), env, ifnotfound = list(NULL), inherits = TRUE)
-  is_short <- function(value) is.atomic(value) && length(value) %in% 1:50 && !is.object(value)
-  values <- lapply(Filter(is_short, outside), as.vector)
-  substr(text_of(as_comparisons(do.call(substitute, list(written, values)))), 1, 2000)
+  written <- as_comparisons(with_values(written, data, env))
+  sources <- intersect(all.vars(written), names(data))
+  lines <- deparse(written, width.cutoff = 500, backtick = TRUE)
+  list(expression = substr(paste(trimws(lines), collapse = " "), 1, 2000), sources = as.list(sources))
 }
 
-# Python's formulas have no %in%, no d$x and no 1L.
+with_values <- function(expression, data, env) {
+  is_part <- head_of(expression) == "$" && is.name(expression[[2]])
+  if (is.call(expression) && !is_part) {
+    return(map_arguments(expression, with_values, data, env))
+  }
+  if (!is.language(expression) || text_of(expression) %in% names(data)) {
+    return(expression)
+  }
+  value <- tryCatch(eval(expression, env), error = function(error) NULL)
+  if (is_part && !is.null(value) && identical(value, data[[as.character(expression[[3]])]])) {
+    return(as.name(as.character(expression[[3]])))
+  }
+  if (is.atomic(value) && length(value) %in% 1:50 && !is.object(value)) unname(value) else expression
+}
+
+# Python's formulas have no %in% and no 1L.
 as_comparisons <- function(expression) {
   if (is.integer(expression)) expression <- as.numeric(expression)
   if (!is.call(expression)) {
     return(expression)
-  }
-  if (head_of(expression) == "$") {
-    return(as.name(as.character(expression[[3]])))
   }
   set <- if (head_of(expression) == "%in%") literal_values(expression[[3]])
   if (!length(set) %in% 1:50) {
@@ -47,20 +59,22 @@ recipes_of <- function(entry) {
   }
   lapply(stats::setNames(seq_along(entry$names), entry$names), function(j) {
     if (is.null(entry$coding) || !is.name(call)) {
-      return(list(expression = entry$label))
+      return(list(expression = entry$label, sources = as.list(entry$sources)))
     }
     coding <- as.list(stats::setNames(entry$coding[, j], rownames(entry$coding)))
-    list(expression = entry$label, source = as.character(call), coding = coding)
+    list(expression = entry$label, sources = as.list(entry$sources), source = as.character(call),
+         coding = coding)
   })
 }
 
 derived_columns <- function(scope, written, options) {
   recipes <- as.list(do.call(c, unname(lapply(scope$computed, recipes_of))))
-  for (name in names(written)) {
-    if (!is.null(options[[name]])) recipes[[options[[name]]]] <- list(expression = written[[name]])
-  }
   for (name in setdiff(unlist(options[c("index", "cluster")]), names(recipes))) {
-    recipes[[name]] <- list(expression = if (name == "(cluster)") "values given by the author" else name)
+    recipes[[name]] <- list(expression = if (name == "(cluster)") "" else name)
+  }
+  if (!identical(options$cluster, "(cluster)")) written$cluster <- NULL
+  for (name in names(written)) {
+    if (!is.null(options[[name]])) recipes[[options[[name]]]] <- written[[name]]
   }
   recipes[setdiff(names(recipes), scope$given)]
 }

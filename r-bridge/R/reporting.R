@@ -106,6 +106,10 @@ lag_sensitivity <- function(fit, lags = 1:4) fit_member(fit, "lag_sensitivity", 
 #' @rdname reporting
 #' @export
 compare_fits <- function(fits, member = "to_frame", ..., file = NULL) {
+  if (inherits(fits, "pycountpanel_fit")) fits <- list(fits)
+  if (!is.list(fits) || !all(vapply(fits, inherits, TRUE, "pycountpanel_fit"))) {
+    abort("`fits` must be a list of this package's fits. For a table with others use modelsummary.")
+  }
   # A table needs no data, and so no refit.
   saved <- lapply(fits, function(fit) list(r_fit = fit$json, renamed = fit$renamed))
   request <- c(list("compare", fits = saved), member_request(member, list(...), file))
@@ -132,5 +136,6 @@ load_fit <- function(file, data = NULL) {
   table <- if (!is.null(data)) used_columns(data, names(data))
   saved <- list(r_fit = json, data = table, from_file = TRUE)
   answer <- call_python("open", fit = saved, has_data = !is.null(data), r_names = FALSE)
-  new_fit(answer, table, data)
+  # The table is the depositor's, so each later call must put it in the saved form again.
+  new_fit(answer, table, data, list(from_file = !is.null(data)))
 }

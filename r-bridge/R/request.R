@@ -18,6 +18,7 @@ is_formula <- function(value) inherits(value, "formula")
 key_columns <- function(keys, option, scope) {
   if (is_formula(keys)) {
     if (calls_any(keys, "^")) refuse_term(keys, "is not supported. Write a:b for pairs of values")
+    check_row_shifts(keys, option, Filter(Negate(is.null), scope$columns), environment(keys))
     layout <- stats::terms(keys[c(1, length(keys))], keep.order = TRUE)
     variables <- arguments_of(attr(layout, "variables"))
     return(vapply(seq_along(labels(layout)), function(j) {
@@ -53,12 +54,41 @@ chosen_rows <- function(subset, data) {
   seq_len(nrow(data)) %in% rows
 }
 
+# Only a formula's terms and the offset follow the panel. Elsewhere R's own lag() changes nothing.
+check_row_shifts <- function(expression, option, columns, env) {
+  if (!is.call(expression) || head_of(expression) == "function" || option == "offset") {
+    return(invisible())
+  }
+  map_arguments(expression, function(part) {
+    check_row_shifts(part, option, columns, env)
+    part
+  })
+  if (!sub("^.*::", "", head_of(expression)) %in% c("lag", "lead", "shift") ||
+        length(expression) < 2) {
+    return(invisible())
+  }
+  shifter <- tryCatch(eval(expression[[1]], env), error = function(error) stats::lag)
+  home <- if (is.function(shifter)) environmentName(environment(shifter)) else "stats"
+  if (inherits(evaluate(expression[[2]], columns, env), "pseries") && home %in% c("stats", "plm")) {
+    return(invisible())
+  }
+  what <- sprintf("In `%s`, %s does not follow the panel", option, text_of(expression))
+  if (home %in% c("stats", "plm")) {
+    abort(paste0(what, ". Add it to the data as a column first."), "SpecificationError")
+  }
+  if (home %in% c("dplyr", "data.table")) {
+    warning(what, ": it takes the next or previous row, of whichever unit.", call. = FALSE)
+  }
+}
+
 # An argument may be an expression in the data, a one-sided formula, or a column's name.
 # An expression is replaced by its value, so that one such as sample() runs once. An offset stays
 # as written, because predict() evaluates it on new rows.
 as_expression <- function(written, name, data, env) {
+  check_row_shifts(written, name, unclass(data), env)
   value <- if (!is.null(written)) evaluate(written, unclass(data), env)
   if (is_formula(value)) {
+    check_row_shifts(value, name, unclass(data), env)
     return(value[[length(value)]])
   }
   is_column <- is.character(value) && length(value) == 1 && value %in% names(data)
@@ -98,13 +128,13 @@ with_inherited_roles <- function(options, read, scope) {
   options
 }
 
-new_scope <- function(arguments, env) {
+new_scope <- function(arguments, env, sources = NULL) {
   if (!isTRUE(arguments$names %in% c("python", "R"))) abort('`names` must be "python" or "R".')
   naming <- c("formula", "instruments", "extra_instruments", "index", "cluster", "presample")
   mentioned <- lapply(arguments[c(naming, "offset")], function(one) {
     if (is.language(one)) c(all.vars(one), text_of(one)) else if (length(one) <= 2) one
   })
-  table <- used_columns(arguments$data, mentioned)
+  table <- used_columns(arguments$data, c(mentioned, sources))
   list2env(list(
     columns = table$columns, rows = table$rows, env = env, chosen = TRUE, computed = list(),
     given = names(Filter(Negate(is.null), table$columns)), r_names = arguments$names == "R",
@@ -130,18 +160,37 @@ row_options <- function(arguments, scope) {
   options
 }
 
-model_request <- function(model, arguments, env) {
+# As in fixest, a formula for `vcov` names the clusters.
+without_formula_options <- function(arguments) {
+  if (is_formula(arguments$vcov)) {
+    if (!is.null(arguments$cluster)) abort("Give the clusters in `vcov` or in `cluster`, not both.")
+    arguments[c("cluster", "vcov")] <- list(arguments$vcov, "robust")
+  }
+  for (name in c("exogenous", "endogenous", "presample")) {
+    if (is_formula(arguments[[name]])) arguments[[name]] <- all.vars(arguments[[name]])
+  }
+  for (name in setdiff(names(arguments), c("formula", "instruments", "extra_instruments", in_data))) {
+    given <- arguments[[name]]
+    if (is.function(given) || (is_formula(given) && !name %in% c("index", "cluster"))) {
+      abort(sprintf("`%s` cannot be a formula or a function here.", name), "SpecificationError")
+    }
+  }
+  arguments
+}
+
+model_request <- function(model, arguments, env, call = NULL) {
   if (!is.data.frame(arguments$data)) abort("`data` must be a data frame.", "DataError")
-  written <- arguments[c("subset", "weights")]
+  written <- c(arguments[c("subset", "weights")], list(cluster = call$cluster))
+  written <- lapply(written, as_recipe, arguments$data, env)
   arguments[in_data] <- Map(
     as_expression, arguments[in_data], in_data, MoreArgs = list(arguments$data, env)
   )
+  arguments <- without_formula_options(arguments)
   if (is.null(arguments$index)) arguments$index <- own_index(arguments, model)
   if (is.call(arguments$formula) || identical(arguments$names, "R")) {
     arguments$formula <- stats::as.formula(arguments$formula, env)
   }
-  scope <- new_scope(arguments, env)
-  written <- lapply(written, as_recipe, arguments$data, env)
+  scope <- new_scope(arguments, env, unlist(lapply(written, `[[`, "sources")))
   options <- arguments[!names(arguments) %in% c("formula", "data", "names", in_data)]
   by_row <- row_options(arguments, scope)
   options[names(by_row)] <- by_row
@@ -187,7 +236,7 @@ model_request <- function(model, arguments, env) {
 
 # Fit the model whose function is calling, from that function's arguments.
 fit_model <- function(model, arguments, call, env) {
-  request <- model_request(model, arguments, env)
+  request <- model_request(model, arguments, env, call)
   answer <- call_python("fit",
     model = model, formula = request$text, data = request$table, options = request$options,
     r_names = request$r_names, derived = request$derived

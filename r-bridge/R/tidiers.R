@@ -8,6 +8,8 @@
 #'   coefficient that is not in an exponent; see [irr()].
 #' @param data The fitted data, if the result should hold all their columns.
 #' @param newdata Rows to predict.
+#' @param ... The arguments that table packages pass on for their layout are accepted. Any other
+#'   is refused, unless it is `NULL` or `FALSE`.
 #' @inheritParams covariance
 #' @return A data frame. `augment()` adds the columns `.fitted` and, for the fitted rows, `.resid`.
 #' @examplesIf pycountpanel_available() && requireNamespace("broom", quietly = TRUE)
@@ -22,9 +24,26 @@ as_table <- function(table) {
   if (requireNamespace("tibble", quietly = TRUE)) tibble::as_tibble(table) else table
 }
 
+# What modelsummary, gtsummary, huxtable and mice pass to every tidier. None bears on a number.
+layout_arguments <- c(
+  "add_columns", "add_rows", "align", "coef_map", "coef_omit", "coef_rename", "details", "escape",
+  "estimate", "fmt", "gof_function", "gof_map", "gof_omit", "group_map", "metrics", "notes",
+  "output", "output_format", "parametric", "quick", "shape", "stars", "statistic", "title",
+  "vcov_type", "verbose", "width"
+)
+
+refuse_numeric_dots <- function(...) {
+  dots <- list(...)
+  names <- c(names(dots), character(length(dots)))[seq_along(dots)]
+  idle <- vapply(dots, function(value) is.null(value) || isFALSE(value), TRUE) & nzchar(names)
+  only_fixed <- names == "effects" & vapply(dots, identical, TRUE, "fixed")
+  do.call(refuse_dots, dots[!(names %in% layout_arguments | idle | only_fixed)], quote = TRUE)
+}
+
+roles_of <- function(fit) vapply(jsonlite::fromJSON(fit$json, FALSE)$coefficients, `[[`, "", "role")
+
 exponentiated <- function(table, fit) {
-  roles <- vapply(jsonlite::fromJSON(fit$json, FALSE)$coefficients, `[[`, "", "role")
-  linear <- table$term[roles %in% c("feedback", "linear", "dispersion")]
+  linear <- table$term[roles_of(fit) %in% c("feedback", "linear", "dispersion")]
   if (length(linear)) {
     abort(paste(toString(linear), "is not in an exponent, so it has no rate ratio. Use irr()."))
   }
@@ -38,7 +57,7 @@ exponentiated <- function(table, fit) {
 #' @exportS3Method generics::tidy
 tidy.pycountpanel_fit <- function(x, conf.int = FALSE, conf.level = 0.95, exponentiate = FALSE,
                                   vcov = NULL, cluster = NULL, ...) {
-  refuse_dots(...)
+  refuse_numeric_dots(...)
   x <- with_covariance(x, vcov, cluster, parent.frame())
   table <- data.frame(names(x$coefficients), summary(x)$coefficients, row.names = NULL)
   names(table) <- c("term", "estimate", "std.error", "statistic", "p.value")
@@ -49,7 +68,7 @@ tidy.pycountpanel_fit <- function(x, conf.int = FALSE, conf.level = 0.95, expone
 #' @rdname tidiers
 #' @exportS3Method generics::glance
 glance.pycountpanel_fit <- function(x, ...) {
-  refuse_dots(...)
+  refuse_numeric_dots(...)
   # modelsummary prints whole numbers without decimals only if they are integers.
   count <- function(value) as.integer(c(value, NA)[1])
   likelihood <- function(of) if (is.null(x$loglik)) NA_real_ else as.numeric(of(x))
@@ -65,7 +84,7 @@ glance.pycountpanel_fit <- function(x, ...) {
 #' @rdname tidiers
 #' @exportS3Method generics::augment
 augment.pycountpanel_fit <- function(x, data = stats::model.frame(x), newdata = NULL, ...) {
-  refuse_dots(...)
+  refuse_numeric_dots(...)
   if (!is.null(newdata)) {
     return(as_table(cbind(newdata, .fitted = unname(stats::predict(x, newdata)))))
   }

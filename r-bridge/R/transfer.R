@@ -33,7 +33,10 @@ encode_request <- function(request) {
   numbers <- list()
   encode <- function(value) {
     if (inherits(value, "pycountpanel_fit")) {
-      return(list(r_fit = utf8(value$json), data = encode(value$data), deferred = value$deferred))
+      return(list(
+        r_fit = utf8(value$json), data = encode(value$data), deferred = value$deferred,
+        from_file = value[["from_file"]]
+      ))
     }
     if (inherits(value, "r_table")) {
       columns <- Map(function(column, name) {

@@ -129,7 +129,9 @@ formula (\code{~ gmm(y, 2:Inf) + z}).}
 \item{method}{\code{"onestep"}, \code{"twostep"}, \code{"iterated"}, \code{"cue"}, \code{"el"} or \code{"et"}; for
 \code{\link[=pooled_zip]{pooled_zip()}}, \code{"ml"}.}
 
-\item{vcov}{\code{"robust"}, \code{"classical"}, \code{"clustered"} or \code{"ml"}.}
+\item{vcov}{\code{"robust"} is clustered by unit, with Windmeijer's correction after two steps.
+\code{"clustered"} lacks that correction, as in Stata. \code{"classical"} is the papers' formula, and
+\code{"ml"} a likelihood's inverse information. A formula names clusters. See \link{covariance}.}
 
 \item{first_weight}{\code{"instruments"}, \code{"scaled"} or \code{"identity"}.}
 

@@ -4,20 +4,14 @@
 \alias{covariance}
 \alias{vcov.pycountpanel_fit}
 \alias{confint.pycountpanel_fit}
-\alias{estfun.pycountpanel_fit}
-\alias{bread.pycountpanel_fit}
 \title{Other covariances of a fit}
 \usage{
 \method{vcov}{pycountpanel_fit}(object, vcov = NULL, cluster = NULL, complete = TRUE, ...)
 
 \method{confint}{pycountpanel_fit}(object, parm, level = 0.95, vcov = NULL, cluster = NULL, ...)
-
-estfun.pycountpanel_fit(x, ...)
-
-bread.pycountpanel_fit(x, ...)
 }
 \arguments{
-\item{object, x}{A \link{pycountpanel_fit}.}
+\item{object}{A \link{pycountpanel_fit}.}
 
 \item{vcov}{A matrix, a function of the fit, a word such as \code{"classical"}, or a formula of
 clusters.}
@@ -35,11 +29,18 @@ A matrix.
 }
 \description{
 \code{vcov()}, \code{summary()}, \code{confint()} and \code{tidy()} take \code{vcov} and \code{cluster}. A word or a cluster
-makes the fit again, from its call, and is refused if the estimates would change too.
+makes the fit again, from the data that it holds, and is refused if the estimates would change
+too. The words are those of the fit itself:
 }
 \details{
-\code{estfun()} and \code{bread()} serve the package sandwich. The Poisson and pooled ZIP fits have a row
-per observation used, as in \code{\link[=glm]{glm()}}. The others have a row per unit, or per cluster.
+\itemize{
+\item \code{"robust"} is clustered by unit, with Windmeijer's correction after two steps.
+\item \code{"clustered"} is the same sandwich without that correction, as Stata gives it.
+\item \code{"classical"} is the papers' formula. After two steps it is the inverse of the efficient
+information, which is too small in small samples. After one step it is the sandwich.
+\item \code{"ml"} is the inverse information of a likelihood, as in \code{\link[=glm]{glm()}}. It assumes that the rows are
+independent and follow the model's distribution.
+}
 }
 \examples{
 \dontshow{if (pycountpanel_available()) (if (getRversion() >= "3.4") withAutoprint else force)(\{ # examplesIf}

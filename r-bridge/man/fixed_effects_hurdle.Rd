@@ -35,7 +35,9 @@ without feedback or instruments, and one set of \code{group^period} in \code{dyn
 \item{method}{\code{"onestep"}, \code{"twostep"}, \code{"iterated"}, \code{"cue"}, \code{"el"} or \code{"et"}; for
 \code{\link[=pooled_zip]{pooled_zip()}}, \code{"ml"}.}
 
-\item{vcov}{\code{"robust"}, \code{"classical"}, \code{"clustered"} or \code{"ml"}.}
+\item{vcov}{\code{"robust"} is clustered by unit, with Windmeijer's correction after two steps.
+\code{"clustered"} lacks that correction, as in Stata. \code{"classical"} is the papers' formula, and
+\code{"ml"} a likelihood's inverse information. A formula names clusters. See \link{covariance}.}
 
 \item{cluster}{One or two columns, as \code{~g}, \code{~a + b} or their names.}
 

@@ -32,8 +32,9 @@ Later sessions find the default environment by themselves. To use another Python
 \code{RETICULATE_PYTHON} before the first fit. \code{pycountpanel_available()} says whether fits can run.
 }
 \details{
-With reticulate 1.41 or later, and neither \code{envname} nor \code{python} given, no Python is needed:
-the source is noted, and reticulate's \code{py_require()} fetches what each session needs.
+The environment holds a copy of the package, so the checkout may move or go. After it changes,
+run this again. If no recent Python is found, reticulate 1.41 or later fetches one. If the session
+is bound to another Python, a message gives the command that makes it use the new one.
 }
 \examples{
 \dontrun{

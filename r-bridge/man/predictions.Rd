@@ -7,7 +7,7 @@
 \alias{residuals.pycountpanel_fit}
 \title{Predictions and residuals}
 \usage{
-\method{predict}{pycountpanel_fit}(object, newdata = NULL, type = "response", ...)
+\method{predict}{pycountpanel_fit}(object, newdata = NULL, type = "response", ..., se.fit = FALSE)
 
 \method{fitted}{pycountpanel_fit}(object, ...)
 
@@ -22,6 +22,9 @@
 For \code{residuals()}, \code{"response"}, \code{"pearson"}, or \code{"moment"} for the moments' main residual.}
 
 \item{...}{Any other argument is refused.}
+
+\item{se.fit}{Whether to add standard errors, by the delta method. A model with fixed effects
+has none.}
 }
 \value{
 A named vector.

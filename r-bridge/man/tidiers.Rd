@@ -34,7 +34,8 @@ clusters.}
 
 \item{cluster}{One or two columns, as \code{~g}, \code{~a + b} or their names.}
 
-\item{...}{Any other argument is refused.}
+\item{...}{The arguments that table packages pass on for their layout are accepted. Any other
+is refused, unless it is \code{NULL} or \code{FALSE}.}
 
 \item{data}{The fitted data, if the result should hold all their columns.}
 

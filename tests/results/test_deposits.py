@@ -56,6 +56,41 @@ def test_every_model_verifies_against_its_table_in_another_form(data, name, tmp_
         assert repr(check).startswith("VERIFIED") and not check.differing_columns
 
 
+@pytest.mark.parametrize(
+    ("term", "column"),
+    [
+        ("g", lambda d: pd.Categorical(d.period)),
+        ("g", lambda d: pd.Categorical(d.unit % 3, [2, 1, 0])),
+        ("C(g)", lambda d: np.array([0.1, 0.25, 0.3])[d.unit % 3]),
+        ("I(g == True)", lambda d: pd.Categorical(d.q > 0)),
+    ],
+)
+def test_unusual_levels_survive(data, term, column, tmp_path):
+    table = data.assign(g=column)
+    document = json.loads(cp.IVPoisson(f"y ~ x + {term}", table).fit().to_json())
+    assert restore(document, "fit", table).verification.agrees
+    if "True" not in term:
+        table.astype({"g": "float32"} if "C" in term else {}).to_csv(tmp_path / "data.csv")
+        assert restore(document, "fit", cp.read_table(tmp_path / "data.csv")).verification.agrees
+
+
+def test_a_skipped_wave_stays_skipped(data, tmp_path):
+    waves = pd.Categorical.from_codes(data.period.dt.year - 2001, list("fedcba"), ordered=True)
+    table = data.assign(period=waves)[waves != "d"]
+    document = json.loads(cp.WithinPoisson("y ~ lag(x, 1)", table, index=INDEX).fit().to_json())
+    for deposit in (table, table.astype({"period": str})):
+        assert restore(document, "fit", deposit).verification.agrees
+
+
+@pytest.mark.parametrize("release", [cp.__version__, "0.3", "0.2.0"])
+def test_a_j_test_cannot_be_hidden_by_any_release_number(data, release):
+    document = json.loads(FITS["dynamic"](data).to_json())
+    document["tests"]["j"] |= {"stat": None, "pvalue": None, "df": None, "reason": "of nothing"}
+    document["versions"]["pycountpanel"] = release
+    with pytest.raises(cp.DataError):
+        restore(document, "fit", data)
+
+
 def test_other_values_are_named_and_refitted(data, tmp_path):
     FITS["within"](data).save(path := tmp_path / "fit.json")
     with pytest.raises(cp.DataError, match=r"values of x are not .* differs in estimate x"):

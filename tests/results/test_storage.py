@@ -41,7 +41,7 @@ def test_the_data_bring_back_everything_else(panel, tmp_path):
     assert loaded.predict().sort_index().equals(fit.predict())
     assert loaded.k_test([0.5, 0.5]) == fit.k_test([0.5, 0.5])
     assert_same(loaded.first_step, fit.first_step, 0)
-    with pytest.warns(cp.DataWarning, match="not those that .* was fitted to"):
+    with pytest.raises(cp.DataError, match="values of x are not those"):
         cp.load(path, panel.assign(x=panel.x + 1))
 
 

@@ -101,7 +101,7 @@ def verify(arguments: Namespace) -> int:
     print(check)
     if not check.agrees and release != __version__:
         print("The page on upgrading lists the results that were corrected since that release.")
-    return int(not check.agrees)
+    return int(not (check.agrees and check.refit.converged))
 
 
 def expend(arguments: Namespace) -> int:

@@ -1,5 +1,6 @@
 """What R can ask for."""
 
+import json
 from dataclasses import replace
 from inspect import signature
 from typing import Any
@@ -20,11 +21,12 @@ from pycountpanel._loading import open_record
 from pycountpanel._size_limits import MAX_REPLICATIONS, check_memory
 from pycountpanel.design._predictions import observations
 from pycountpanel.inference._bootstrap import Bootstrap
+from pycountpanel.interfaces.r_package import _model_parts as parts
 from pycountpanel.interfaces.r_package._r_words import r_names_of, shown_in_r
 from pycountpanel.models._catalogue import MODELS
 from pycountpanel.results._compare import compare
 from pycountpanel.results._result import Result
-from pycountpanel.results._storage import to_document
+from pycountpanel.results._storage import options_in_effect, to_document
 from pycountpanel.specs._fit import FitSpec
 from pycountpanel.specs._option import options_of
 from pycountpanel.storage._atomic import write_atomically
@@ -61,7 +63,8 @@ def _with_predictions(fit: Result, renamed: dict[str, str] | None) -> dict[str, 
     answer = {"fit": {"type": "fit", **described}, "fitted": fitted}
     if renamed is None:
         return answer | {"residuals": observed.to_numpy() - fitted}
-    return answer | {"observed": observed.to_numpy()}
+    rows = {"unused": parts.unused_rows(fit), "by_row": parts.has_scores_by_row(fit)}
+    return answer | rows | {"observed": observed.to_numpy()}
 
 
 def _fit(
@@ -159,11 +162,14 @@ def _with_attributes(**request: Any) -> dict[str, Any]:
     return {"table": table.set_axis(pd.Index(table.index.tolist(), name=table.index.name)), **found}
 
 
-def _estimating_functions(fit: Result) -> dict[str, Any]:
-    if not fit.converged:
-        raise CountPanelError("A fit that did not converge has no estimating functions.")
-    scores, bread = fit._with_data()[0]._estimating_functions(fit._fit)
-    return {"scores": scores.to_numpy(), "bread": bread.to_numpy()}
+def _with_other_errors(saved: str, data: Any, changes: Any, renamed: Any, derived: Any) -> Any:
+    """The `saved` specification, with another `vcov` or `cluster`."""
+    record = open_record(json.loads(saved), "the fit")
+    about = record.description
+    model = MODELS[about.model](about.formula, data, **about.options)
+    fit = model._fit(FitSpec(**options_in_effect(record).keywords() | changes))
+    fit._record.derived = (record.data or {}).get("derived", {}) | (derived or {})
+    return _with_predictions(fit, renamed or {})
 
 
 def _search(fit: Result, starts: int, seed: int) -> pd.DataFrame:
@@ -187,7 +193,11 @@ ACTIONS: dict[str, Any] = {
     "member": _member,
     "compare": _compare,
     "bootstrap": _bootstrap,
-    "estimating_functions": _estimating_functions,
+    "estimating_functions": parts.estimating_functions,
+    "model_matrix": parts.model_matrix,
+    "predictions_at": parts.predictions_at,
+    "prediction_errors": parts.prediction_errors,
+    "with_other_errors": _with_other_errors,
     "outcomes": _outcomes,
     "with_attributes": _with_attributes,
     "search": _search,

@@ -26,7 +26,7 @@ test_that("other covariances are those of sandwich", {
   expect_equal(confint(fit, vcov = "ml"), confint.default(theirs), tolerance = 1e-6)
   expect_equal(broom::tidy(fit, exponentiate = TRUE)$estimate, unname(exp(coef(theirs))))
   gmm <- count_panel(y ~ x, d, keys, feedback = 1)
-  expect_equal(sandwich::sandwich(gmm), vcov(gmm, "clustered"))
+  expect_warning(expect_equal(sandwich::sandwich(gmm), vcov(gmm, "clustered")), "Windmeijer")
   expect_error(vcov(gmm, cluster = ~ I(firm %% 100)), "gives other estimates")
   expect_error(broom::tidy(gmm, exponentiate = TRUE), "not in an exponent")
 })

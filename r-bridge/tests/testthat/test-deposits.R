@@ -19,15 +19,27 @@ test_that("a fit verifies against the author's own table", {
   skip_if_not(pycountpanel_available())
   d <- deposit()
   first <- 1
+  limits <- list(year = 2)
+  d$w <- replace(d$x, 1:9, NA)
   fits <- list(
     within_poisson(y ~ x + g, d, ~ firm + year, subset = year > first & g %in% c("low", "mid")),
     iv_poisson(y ~ x + relevel(g, "mid"), d, names = "R", weights = 1 + year / 7),
+    iv_poisson(y ~ x, d, subset = year > limits$year & !is.na(w), cluster = d$firm),
     fixed_effects_hurdle(y ~ x + g, d, ~ firm + year, names = "R", subset = d$year != 3)
   )
   for (fit in fits) {
     expect_no_warning(opened <- through_csv(fit, d))
     expect_equal(unname(coef(opened)), unname(coef(fit)))
+    expect_equal(irr(opened)$estimate, irr(fit)$estimate, tolerance = 1e-6)
   }
+  file <- withr::local_tempfile()
+  for (fit in fits[1:2]) {
+    save_fit(fit, file)
+    expect_no_error(load_fit(file, transform(d, g = as.integer(g)))) # as Stata holds a factor
+  }
+  save_fit(fits[[1]], file)
+  writeLines(sub("year > 1", "year > 0", readLines(file), fixed = TRUE), file)
+  expect_error(load_fit(file, model.frame(fits[[1]])), "recipe of \\(subset\\)")
 })
 
 test_that("a column that only R can compute is named, and its remedy works", {

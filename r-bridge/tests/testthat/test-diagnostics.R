@@ -9,9 +9,9 @@ test_that("a referee's questions are answered from R", {
   expect_equal(path$period, 0:3)
   expect_equal(path$estimate[1], log(b[1] + (1 - b[1]) * exp(0.5 * b[2])))
 
-  moves <- influence(fit, refits = 1)
+  moves <- suppressWarnings(influence(fit, refits = 1))
   largest <- attr(moves, "refitted")
-  expect_equal(dim(moves), c(150, 2))
+  expect_equal(dim(moves), c(fit$n_units, 2))
   expect_equal(moves[largest, ], coef(fit_to(d[d$firm != largest, ])) - coef(fit), tolerance = 1e-5)
 
   set.seed(1)
@@ -23,11 +23,11 @@ test_that("a referee's questions are answered from R", {
 
   check <- simulation_check(fit, 10, seed = 1)
   expect_equal(check$truth, b)
-  expect_equal(attr(check, "resemblance")$real[1], mean(d$y))
+  expect_equal(attr(check, "resemblance")$real[1], mean(d$y[d$firm %in% rownames(moves)]))
 
   withr::local_pdf(NULL)
   expect_equal(plot_response(fit, "x", change = 0.5, periods = 3), path)
-  expect_length(plot_influence(fit, "x", refits = 1), 150)
+  expect_length(plot_influence(fit, "x", refits = 1), fit$n_units)
   expect_no_match(summary(fit)$text, "Null:")
   expect_match(summary(fit, details = TRUE)$text, "Null:")
 })

@@ -1,0 +1,88 @@
+habit_panel <- function() {
+  set.seed(1)
+  d <- expand.grid(year = 1:6, firm = 1:80)
+  d$town <- d$firm %% 20
+  d$x <- replace(rnorm(nrow(d), sd = 0.5), c(3, 50), NA)
+  d$z <- rnorm(nrow(d))
+  d$y <- rpois(nrow(d), exp(0.5 + 0.3 * d$z + rnorm(80, sd = 0.7)[d$firm]))
+  d
+}
+
+precise_glm <- function(formula, d, ...) {
+  eval.parent(substitute(glm(formula, poisson, d, ..., control = list(epsilon = 1e-13))))
+}
+
+test_that("sandwich, predict and model.matrix agree with glm when rows are left out", {
+  skip_if_not(pycountpanel_available())
+  skip_if_not_installed("sandwich")
+  d <- habit_panel()
+  inner <- function(d) iv_poisson(y ~ x + z, d[rev(seq_len(nrow(d))), ], subset = year > 1, vcov = "ml")
+  fit <- inner(d)
+  d2 <- d[rev(seq_len(nrow(d))), ]
+  theirs <- precise_glm(y ~ x + z, d2, subset = year > 1)
+  same <- function(a, b) expect_equal(unname(c(a)), unname(c(b)), tolerance = 1e-5)
+  same(sandwich::vcovCL(fit, ~ town + year), sandwich::vcovCL(theirs, ~ town + year))
+  same(sandwich::vcovCL(fit, d2$town), sandwich::vcovCL(theirs, ~town))
+  for (type in c("HC0", "HC1", "HC3")) same(sandwich::vcovHC(fit, type), sandwich::vcovHC(theirs, type))
+  same(model.matrix(fit), model.matrix(theirs))
+  expect_equal(rownames(model.matrix(fit)), rownames(model.matrix(theirs)))
+  same(
+    predict(fit, d[4:9, ], se.fit = TRUE)$se.fit,
+    predict(theirs, d[4:9, ], type = "response", se.fit = TRUE)$se.fit
+  )
+})
+
+test_that("other errors come from the data that a fit holds, and its workspace stays behind", {
+  skip_if_not(pycountpanel_available())
+  make <- function(table) {
+    large <- rnorm(5e5)
+    cut_at <- 0
+    shrunk <- function(v) pmax(v, cut_at)
+    do.call(iv_poisson, list(y ~ shrunk(z), quote(table)))
+  }
+  file <- withr::local_tempfile()
+  saveRDS(make(habit_panel()), file)
+  expect_lt(file.size(file), 1e5)
+  direct <- iv_poisson(y ~ pmax(z, 0), habit_panel(), vcov = ~town)
+  expect_equal(unname(vcov(readRDS(file), cluster = ~town)), unname(vcov(direct)))
+  expect_match(summary(readRDS(file), cluster = "town")$text, "town")
+  expect_equal(unname(predict(readRDS(file), data.frame(z = 1))), exp(sum(coef(direct))))
+})
+
+test_that("habits that would give a wrong number are refused or warned of", {
+  skip_if_not(pycountpanel_available())
+  skip_if_not_installed("sandwich")
+  d <- habit_panel()
+  expect_error(within_poisson(y ~ z, d, ~ firm + year, subset = lag(y) > 0), "follow the panel")
+  expect_error(iv_poisson(y ~ z, d, weights = ~ 1 + lag(y)), "follow the panel")
+  expect_warning(one <- within_poisson(y ~ z, d[d$firm == 2, ], ~ firm + year), "one unit")
+  expect_true(is.na(one$std_errors))
+  dynamic <- suppressWarnings(dynamic_poisson(y ~ z, d, ~ firm + year, exogenous = ~z))
+  expect_match(dynamic$summary, "strictly exogenous")
+  expect_warning(sandwich::sandwich(dynamic), "Windmeijer")
+  expect_error(sandwich::vcovCL(dynamic, ~year), "score for each unit")
+  expect_error(predict(dynamic, se.fit = TRUE), "not supported with fixed effects")
+})
+
+test_that("the calls of table packages work", {
+  skip_if_not(pycountpanel_available())
+  skip_if_not_installed("broom")
+  skip_if_not_installed("lmtest")
+  d <- habit_panel()
+  large <- pooled_zip(y ~ z + year | 1, d)
+  expect_equal(broom::tidy(large, vcov = NULL, coef_rename = TRUE), broom::tidy(large))
+  expect_equal(broom::glance(large, gof_map = "all"), broom::glance(large))
+  expect_error(broom::tidy(large, standardize = "refit"), "standardize")
+  test <- lmtest::waldtest(large, pooled_zip(y ~ z | 1, d))
+  expect_equal(test$Chisq[2], wald_test(large, "count_year = 0")$stat)
+  moved <- set_coef.pycountpanel_fit(large, coef(large) + c(log(2), 0, 0, 0))
+  expect_equal(get_predict.pycountpanel_fit(moved, d)$estimate, 2 * unname(fitted(large)))
+})
+
+test_that("the installer says how to reach its Python from a session that has another", {
+  folder <- file.path(tempdir(), "env")
+  expect_null(how_to_use(folder, default_env, "pkg", NULL))
+  expect_match(how_to_use(folder, "other", "pkg", NULL), "Sys.setenv", fixed = TRUE)
+  other <- file.path(R.home("bin"), "Rscript")
+  expect_match(how_to_use(folder, default_env, "pkg", other), "Restart R.*Sys.setenv.*pip install")
+})
