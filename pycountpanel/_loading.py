@@ -210,8 +210,10 @@ def _compared(
         remark += " If the numbers differ, its rows may be out of line with the other columns'."
     remarks = (*[remark] * (not differing), *(deposit.remarks if deposit else ()))
     same_labels = identical and not (deposit and deposit.relabelled)
-    # Without an index the rows are the groups, and a file does not keep their labels.
-    same_labels &= bool(saved.description.options["index"] or saved.estimates.options.cluster)
+    # Without an index the rows are the groups, and a file does not keep their labels. With only
+    # a unit, the hash does not see the order of its rows.
+    index = saved.description.options["index"] or ()
+    same_labels &= len(index) == 2 or bool(not index and saved.estimates.options.cluster)
     same_engine = saved.estimates.options.engine == record.estimates.options.engine
     numbers = compare_numbers(
         saved, record, everything=everything, identical=same_labels and same_engine

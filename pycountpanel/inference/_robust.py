@@ -42,9 +42,13 @@ class RobustTests:
     # For one coefficient, the score whose square is K.
     score: float = math.nan
     effective_units: float = math.nan
+    # The tests at a lower minimum of S, where that rejects less.
+    elsewhere: "RobustTests | None" = None
 
     @property
     def paired(self) -> HypothesisTest:
+        if self.elsewhere is not None:
+            return self.elsewhere.paired
         if self.k.reason or not self.rest.df:
             return self.k
         pvalue = min(1.0, self.k.pvalue / K_SHARE, self.rest.pvalue / (1 - K_SHARE))
@@ -228,7 +232,7 @@ class Profile:
         return replace(found, s=replace(free.s, caution=caution if differs else None))
 
     def _tests(self, values: Floats) -> RobustTests:
-        """K is taken at the minimum that it rejects least: the lowest can be a false solution."""
+        """The lowest minimum can be a false solution, so the paired test must reject at each."""
         null, reason = self._null(values), self.fit.too_few_groups
         minima = [] if reason else self._concentrate(values, "cue")
         found = [self._tests_at(one, null) for one in minima if math.isfinite(one.height)]
@@ -237,7 +241,8 @@ class Profile:
             s_test, k_test, rest = (unavailable(name, null, reason) for name in _NAMES)
             return RobustTests(s_test, k_test, rest)
         lowest = min((one.s for one in found), key=lambda test: test.stat)
-        return replace(max(found, key=lambda one: one.paired.pvalue), s=lowest)
+        mildest = max(found, key=lambda one: one.paired.pvalue)
+        return replace(found[0], s=lowest, elsewhere=None if mildest is found[0] else mildest)
 
     def _tests_at(self, estimate: Estimate, null: str) -> RobustTests:
         root, moments = estimate.weight_root, estimate.moments

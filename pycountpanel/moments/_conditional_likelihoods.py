@@ -17,7 +17,7 @@ from pycountpanel.moments._pairs import Pairs
 _CELLS = 150_000
 
 
-class Block(NamedTuple):
+class UnitBlock(NamedTuple):
     """Rows by units. A unit with fewer rows has an offset of minus infinity in the others."""
 
     units: Ints
@@ -49,14 +49,14 @@ class ConditionalLikelihood(ABC):
         """A block holds units of one kind, which is also their number of states in a row."""
 
     @abstractmethod
-    def _terms(self, block: Block, index: Floats) -> UnitTerms: ...
+    def _terms(self, block: UnitBlock, index: Floats) -> UnitTerms: ...
 
-    def _finished(self, block: Block) -> Block:
+    def _finished(self, block: UnitBlock) -> UnitBlock:
         return block
 
     @cached_property
-    def _blocks(self) -> list[Block]:
-        rows, blocks = self._rows, list[Block]()
+    def _blocks(self) -> list[UnitBlock]:
+        rows, blocks = self._rows, list[UnitBlock]()
         if not (len(rows) and self.size):
             return blocks
         starts = np.flatnonzero(np.diff(self._unit[rows], prepend=-1))
@@ -75,13 +75,13 @@ class ConditionalLikelihood(ABC):
                 )
         return blocks
 
-    def _block(self, rows: Ints, present: Mask) -> Block:
+    def _block(self, rows: Ints, present: Mask) -> UnitBlock:
         # A unit's level cancels, and removing it keeps the digits.
         index = self._index.change(rows.ravel(), np.broadcast_to(rows[0], rows.shape).ravel())
         offset = np.where(present.ravel(), index.base, -np.inf).reshape(rows.shape)
         weights = np.ones(rows.shape[1]) if self._weights is None else self._weights[rows[0]]
         x = index.design.reshape(self.size, *rows.shape)
-        return Block(self._unit[rows[0]], self._y[rows] * present, x, offset, weights)
+        return UnitBlock(self._unit[rows[0]], self._y[rows] * present, x, offset, weights)
 
     def by_block(self, theta: Floats) -> Iterator[tuple[Ints, UnitTerms]]:
         """The table's units, and their weighted terms."""
@@ -109,7 +109,7 @@ class ConditionalPoisson(ConditionalLikelihood):
     def _kinds(self, lengths: Ints, totals: Floats) -> Ints:
         return np.ones(len(lengths), dtype=np.int64)
 
-    def _terms(self, block: Block, index: Floats) -> UnitTerms:
+    def _terms(self, block: UnitBlock, index: Floats) -> UnitTerms:
         shares, totals = np.exp(index), block.y.sum(axis=0)
         sums = shares.sum(axis=0)
         shares /= sums
@@ -129,7 +129,7 @@ class ConditionalLogit(ConditionalLikelihood):
     def _kinds(self, lengths: Ints, totals: Floats) -> Ints:
         return np.minimum(totals, lengths - totals).astype(np.int64)
 
-    def _finished(self, block: Block) -> Block:
+    def _finished(self, block: UnitBlock) -> UnitBlock:
         """Where the ones are the majority, place the zeros instead."""
         present = np.isfinite(block.offset)
         sign = np.where(2 * block.y.sum(axis=0) > present.sum(axis=0), -1.0, 1.0)
@@ -139,7 +139,7 @@ class ConditionalLogit(ConditionalLikelihood):
             offset=np.where(present, block.offset * sign, -np.inf),
         )
 
-    def _terms(self, block: Block, index: Floats) -> UnitTerms:
+    def _terms(self, block: UnitBlock, index: Floats) -> UnitTerms:
         (length, count), ones = index.shape, int(block.y[:, 0].sum())
         odds = np.exp(np.maximum(index, -690.0)) * np.isfinite(block.offset)
         # By s: the ratio; and the mean of the sum of x over the ones, which is zero at s = 0.

@@ -185,7 +185,9 @@ def _check_consistency(record: Record, document: dict[str, Any]) -> None:
 def _is_its_first_step(document: dict[str, Any]) -> bool:
     own, first = document["specification"], document["first_step"]
     expected = own | {"fit": own["fit"] | {"method": "onestep"}}
-    return not first or first["specification"] == expected
+    return not first or (
+        first["specification"] == expected and all(first[key] == document[key] for key in _SAMPLE)
+    )
 
 
 def _tests_of(record: Record) -> tuple[str, ...]:

@@ -11,7 +11,7 @@ from pycountpanel.results._record import Record
 from pycountpanel.results._storage import version_of
 
 _FIGURE = re.compile(
-    r"(?<![\w.])(-?\d+\.\d+(?:e[-+]?\d+)?|-?\d+e[-+]?\d+|\d+(?=%)|(?<=\()\d+(?=\)))"
+    r"(?<![\w.])(-?\d+\.\d+(?:e[-+]\d\d)?|-?\de[-+]\d\d|\d+(?=%)|(?<=\()\d+(?=\)))"
 )
 _LARGEST = re.compile(r"The largest are .*, by their share")
 # These come from the path of a search, which R's is not.

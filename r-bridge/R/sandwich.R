@@ -2,8 +2,8 @@
 #'
 #' The Poisson and pooled ZIP fits have a score for each row that they use, as [glm()] does. So
 #' `vcovCL()` and `vcovHC()` work on them. `vcovCL()` takes a formula's clusters from the data that
-#' the fit holds, and `na.action(fit)` lists the rows without a score. The types of `vcovHC()` that
-#' need hat values are for `iv_poisson()` without absorbed effects.
+#' the fit holds, and `na.action(fit)` lists the rows without a score. The types HC2 and HC3 of
+#' `vcovHC()` are for `iv_poisson()` without absorbed effects.
 #'
 #' The other fits have a score for each unit or cluster. Their sandwich lacks Windmeijer's
 #' correction, and a warning says when that changes an error. Use [vcov()] for them.
@@ -67,17 +67,22 @@ bread.pycountpanel_fit <- function(x, ...) {
 #' @rdname sandwich_methods
 #' @exportS3Method sandwich::vcovHC
 vcovHC.pycountpanel_fit <- function(x, type = "HC3", ...) {
-  if (has_hat_values(x) && !identical(type, "const")) {
-    return(sandwich::vcovHC.default(x, type = type, ...))
-  }
   refuse_dots(...)
   if (!isTRUE(x[["by_row"]])) {
     abort("vcovHC() is not supported: this fit has no score for each row. vcov(fit) is robust.")
   }
-  if (!isTRUE(type %in% c("HC", "HC0", "HC1"))) {
-    abort('vcovHC() supports only type = "HC0" and "HC1" for this fit.')
+  types <- c("HC0", "HC1", if (has_hat_values(x)) c("HC2", "HC3"))
+  if (!isTRUE(type %in% c("HC", types))) {
+    abort(paste("For this fit, vcovHC() supports only the types", toString(types)))
   }
-  sandwich::sandwich(x) * if (type == "HC1") x$nobs / (x$nobs - x$n_parameters) else 1
+  parts <- estimating_functions(x)
+  factor <- switch(type,
+    HC1 = x$nobs / (x$nobs - x$n_parameters),
+    HC2 = 1 / (1 - stats::hatvalues(x)),
+    HC3 = 1 / (1 - stats::hatvalues(x))^2,
+    1
+  )
+  crossprod(sqrt(factor) * parts$scores %*% parts$bread / x$nobs)
 }
 
 #' @rdname sandwich_methods

@@ -38,8 +38,8 @@ that the fit uses, and no columns for absorbed effects or for the feedback.
 \description{
 The Poisson and pooled ZIP fits have a score for each row that they use, as \code{\link[=glm]{glm()}} does. So
 \code{vcovCL()} and \code{vcovHC()} work on them. \code{vcovCL()} takes a formula's clusters from the data that
-the fit holds, and \code{na.action(fit)} lists the rows without a score. The types of \code{vcovHC()} that
-need hat values are for \code{iv_poisson()} without absorbed effects.
+the fit holds, and \code{na.action(fit)} lists the rows without a score. The types HC2 and HC3 of
+\code{vcovHC()} are for \code{iv_poisson()} without absorbed effects.
 }
 \details{
 The other fits have a score for each unit or cluster. Their sandwich lacks Windmeijer's

@@ -134,7 +134,8 @@ def test_explosive_feedback_has_no_ratios(patents):
 
 def as_version_one(fit, path):
     def downgrade(document):
-        del document["slopes"]
+        del document["slopes"], document["data"]
+        document["versions"]["pycountpanel"] = "0.1.0"
         first = document["first_step"]
         return document | {"format_version": 1, "first_step": first and downgrade(first)}
 

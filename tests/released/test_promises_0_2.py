@@ -15,6 +15,8 @@ pytestmark = quiet
 CORRECTED = ("dynamic", "dynamic-timed")
 # So was their test of equidispersion.
 NEW_TEST = ("adjacent", "all-pairs")
+# And the short-run effects of these dummies.
+SWITCHED = {"level": ["g[T.b]", "g[T.c]"], "presample": ["zero_presample"]}
 
 
 def recorded(name):
@@ -46,6 +48,13 @@ def test_every_model_and_method_keeps_its_numbers(name):
         if name in NEW_TEST:
             place = len(numbers[0]) - 2 * len(model.fit(**options).elasticities()) - 1
             numbers = [np.delete(one, place) for one in numbers]
+        if name in SWITCHED:
+            effects = model.fit(**options).elasticities()
+            rows = np.flatnonzero(
+                effects.index.isin([(one, "short run") for one in SWITCHED[name]])
+            )
+            places = [*(rows - 2 * len(effects)), *(rows - len(effects))]
+            numbers = [np.delete(one, places) for one in numbers]
         np.testing.assert_allclose(*numbers, rtol=1e-5, atol=1e-6, err_msg=str(options))
 
 

@@ -78,9 +78,8 @@ def test_implied_probabilities_carry_the_clusters_labels(data):
 def test_a_loaded_cubic_in_the_year_keeps_its_tests_and_effects(data):
     fit = cp.IVPoisson("y ~ x + year + I(year**2) + I(year**3)", data, index=INDEX).fit()
     document, null = json.loads(fit.to_json()), "year = 0, I(year**2) = 0, I(year**3) = 0"
-    earlier = {key: value for key, value in document.items() if key != "restated"} | {
-        "format_version": 2
-    }
+    earlier = {key: value for key, value in document.items() if key not in ("restated", "data")}
+    earlier |= {"format_version": 2, "versions": {"pycountpanel": "0.2.0"}}
     for loaded in (restore(document, "fit"), restore(earlier, "fit", data)):
         assert loaded.wald_test(null).stat == pytest.approx(fit.wald_test(null).stat)
         np.testing.assert_allclose(loaded.elasticities().std_error, fit.elasticities().std_error)

@@ -141,7 +141,7 @@ def test_a_hole_in_the_calendar_warns(panel):
 @quiet
 def test_oversized_models_are_refused_with_a_remedy(monkeypatch, panel):
     long = cp.simulate.Feedback(5, 100).draw(0)
-    with pytest.raises(cp.SpecificationError, match=r"9,996 moments.* GB. Use collapse=True"):
+    with pytest.raises(cp.SpecificationError, match=r"9,996 moments.* GB. Use fewer instruments"):
         qd(long, moments="qe")
     monkeypatch.setenv("PYCOUNTPANEL_MAX_GB", "0.00001")
     with pytest.raises(cp.SpecificationError, match="would need .* GB"):

@@ -20,7 +20,7 @@ def test_one_case_of_each_fitter_passes():
         if case.data in ("PatentsRD", "EmplUK", "bioChemists")
     }
     results = suite.run(list(cases.values()))
-    assert set(results["peer"]) == {"gmm", "glm", "pgmm", "zeroinfl"}
+    assert set(results["peer"]) == {"clogit", "gmm", "glm", "pgmm", "zeroinfl"}
     assert results["passed"].all(), results[~results["passed"]]
 
 

@@ -16,10 +16,12 @@ test_that("sandwich, predict and model.matrix agree with glm when rows are left 
   skip_if_not(pycountpanel_available())
   skip_if_not_installed("sandwich")
   d <- habit_panel()
-  inner <- function(d) iv_poisson(y ~ x + z, d[rev(seq_len(nrow(d))), ], subset = year > 1, vcov = "ml")
+  inner <- function(d) {
+    iv_poisson(y ~ x + I(z > 0), d[rev(seq_len(nrow(d))), ], subset = year > 1, vcov = "ml")
+  }
   fit <- inner(d)
   d2 <- d[rev(seq_len(nrow(d))), ]
-  theirs <- precise_glm(y ~ x + z, d2, subset = year > 1)
+  theirs <- precise_glm(y ~ x + I(z > 0), d2, subset = year > 1)
   same <- function(a, b) expect_equal(unname(c(a)), unname(c(b)), tolerance = 1e-5)
   same(sandwich::vcovCL(fit, ~ town + year), sandwich::vcovCL(theirs, ~ town + year))
   same(sandwich::vcovCL(fit, d2$town), sandwich::vcovCL(theirs, ~town))
