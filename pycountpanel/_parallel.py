@@ -1,6 +1,7 @@
 """Run seeded batches on joblib, with one BLAS thread each and a progress bar."""
 
 import os
+import sys
 import threading
 import time
 from collections.abc import Callable, Generator, Sequence
@@ -59,8 +60,14 @@ def _end_with(caller: int) -> None:
     """A caller that is killed cannot stop its workers, so each watches for that itself."""
 
     def watch() -> None:
-        while os.getppid() == caller:
-            time.sleep(0.5)
+        if sys.platform == "win32":  # where a process keeps the id of a parent that has ended
+            import _winapi
+
+            handle = _winapi.OpenProcess(_winapi.SYNCHRONIZE, False, caller)
+            _winapi.WaitForSingleObject(handle, _winapi.INFINITE)
+        else:
+            while os.getppid() == caller:
+                time.sleep(0.5)
         os._exit(1)
 
     if os.getppid() == caller:

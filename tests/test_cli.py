@@ -77,7 +77,8 @@ def test_exit_codes(capsys):
     assert fit(file="absent.csv") == 2
     assert capsys.readouterr().err.splitlines() == [
         "pycountpanel: error: The table has no column 'xx'. Did you mean 'x'?",
-        "pycountpanel: error: --errors does not apply to --model count-panel. It is for iv-poisson.",
+        "pycountpanel: error: --errors does not apply to --model count-panel. "
+        "It is for iv-poisson.",
         "pycountpanel: error: absent.csv does not exist.",
     ]
     assert fit("--feedback", 1, "--start", "lag(y, 1)=0.5,x=10000") == 1

@@ -48,9 +48,26 @@ def _ufunc(function: np.ufunc, *arguments: Any) -> Any:
     return _truth(out, not inspects and np.isnan(values[0]) | np.isnan(values[-1]))
 
 
+def _with_numeric_levels(value: Any) -> Any:
+    """So that the code "1" equals the number 1."""
+    if not isinstance(value, Categories) or value.levels.inferred_type not in (
+        "string",
+        "mixed",
+        "mixed-integer",
+    ):
+        return value
+    labels = value.levels.to_numpy(dtype=object)
+    parsed = pd.to_numeric(pd.Series(labels), errors="coerce").to_numpy(float)
+    return Categories(
+        value.codes, pd.Index(np.where(np.isnan(parsed), labels, parsed), dtype=object)
+    )
+
+
 def _equality(function: np.ufunc, left: Any, right: Any) -> Any:
     if not any(isinstance(side, Categories) for side in (left, right)):
         return _ufunc(function, left, right)
+    if any(isinstance(side, int | float | np.ndarray) for side in (left, right)):
+        left, right = _with_numeric_levels(left), _with_numeric_levels(right)
     left, right = _labels(left), _labels(right)
     return _truth(function(left, right, dtype=object).astype(bool), pd.isna(left) | pd.isna(right))
 

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from pycountpanel._errors import CountPanelError, SpecificationError
 from pycountpanel._types import Floats, Mask
@@ -131,7 +132,10 @@ class Evaluator:
             return numbers(now) - numbers(before)
         if function in LEARNERS:
             return self._learnt(node, lag)
-        values = [self._walk(argument, lag) for argument in arguments]
+        with_text = function in ("equal", "not_equal") and any(
+            one.function == "constant" and isinstance(one.value, str) for one in arguments
+        )
+        values = [self._codes(one, lag) if with_text else self._walk(one, lag) for one in arguments]
         keywords = {name: self._walk(value, lag) for name, value in node.keywords}
         if function in ELEMENTWISE:
             value = apply_by_row(function, values, keywords)
@@ -144,6 +148,15 @@ class Evaluator:
         if function in ("list", "dict"):
             return values if function == "list" else dict(zip(values[::2], values[1::2]))
         return contrast(function, values, {k: _setting(v) for k, v in keywords.items()})
+
+    def _codes(self, node: Expression, lag: int) -> Any:
+        """Beside a text, a column of text holds codes, even if they are all digits."""
+        base, source = node.base, self.table.source
+        if base.function != "column" or not pd.api.types.is_string_dtype(
+            source.column(base.value).dropna()
+        ):
+            return self._walk(node, lag)
+        return self._shifted(self._column(base.value, as_categories=True), lag + node.lag)
 
     def _state(self, node: Expression, lag: int) -> State:
         """What `node` learns from the fitted table, where it stands without a lag."""

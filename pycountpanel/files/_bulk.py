@@ -114,6 +114,10 @@ def read_in_bulk(source: Source, rules: Rules) -> pd.DataFrame | None:
         )
         if columns[j].is_irregular:
             return None
+    # A late cell can settle the decimal mark for the columns that are converted already.
+    settled = decimal_marks(columns, rules, dialect.sep, strict=False)
+    if any(settled[j] != marks[j] and columns[j].shows_a_mark for j in numbers):
+        return None
     done = {j: one.series() for j, one in numbers.items()}
     blank = [done[j].isna().to_numpy() if j in done else c.blank for j, c in enumerate(columns)]
     if np.logical_and.reduce(blank).any() or any(

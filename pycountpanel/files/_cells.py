@@ -119,6 +119,9 @@ class Cells:
     def ambiguous_cell(self) -> str | None:
         return self._first(_AMBIGUOUS) if len(self.marks) == 2 else None
 
+    def whole_hundreds(self) -> str | None:
+        return self._first(r"[1-9]\d\d?\d")
+
     def proves_mark(self, sep: str | None) -> bool:
         """Whether its cells are amounts. Codes like 10.1, and lists like 1,2, prove nothing."""
         if len(self.marks) != 1:
@@ -218,6 +221,12 @@ def decimal_marks(
             found.append(min(proven))
         elif "," not in cell and sep != ";" and "," not in hinted:
             found.append(".")
+            if strict and not proven and (whole := column.whole_hundreds()):
+                warn(
+                    f"{column.name} holds both {whole} and {cell}, which is read as a fraction. If "
+                    "the point marks thousands, give --decimal , (in Python, decimal=',').",
+                    DataWarning,
+                )
         elif strict:
             raise DataError(
                 f"Column {column.name} holds {cell!r}, which may be a fraction or thousands. "

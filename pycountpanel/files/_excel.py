@@ -1,6 +1,7 @@
 """Workbooks. Only the cells that hold something are read, so a far one costs nothing."""
 
 import datetime
+import io
 from collections.abc import Iterator
 from importlib import import_module
 from itertools import islice
@@ -9,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pycountpanel._errors import DataWarning, warn
+from pycountpanel._errors import DataWarning, listing, warn
 from pycountpanel._extras import require
 from pycountpanel.files._layout import SAMPLE_ROWS, header_position
 from pycountpanel.files._source import Source
@@ -28,7 +29,9 @@ def _text(value: Any) -> str:
     return str(value)
 
 
-def _new_cells(sheet: Any, merges: list[_Merge]) -> Iterator[_Cell]:
+def _new_cells(
+    sheet: Any, merges: list[_Merge], uncalculated: list[str] | None = None
+) -> Iterator[_Cell]:
     # The public rows are padded out to the sheet's far corner, and say nothing of merged cells.
     book, make = sheet.parent, import_module("openpyxl.worksheet._reader").WorkSheetParser
     with sheet._get_source() as file:
@@ -40,6 +43,17 @@ def _new_cells(sheet: Any, merges: list[_Merge]) -> Iterator[_Cell]:
             book._date_formats,
             book._timedelta_formats,
         )
+        parse_cell = parser.parse_cell
+
+        def noting_formulas(element: Any) -> Any:
+            cell = parse_cell(element)
+            # A formula whose result is an empty text has the type "str".
+            is_empty = cell["value"] is None and element.get("t") != "str"
+            if is_empty and uncalculated is not None and element.find("{*}f") is not None:
+                uncalculated.append(element.get("r") or f"row {cell['row']}")
+            return cell
+
+        parser.parse_cell = noting_formulas
         for _, row in parser.parse():
             for cell in row:
                 if cell["value"] not in (None, "") and cell["data_type"] != "e":
@@ -60,9 +74,11 @@ def _old_cells(sheet: Any, merges: list[_Merge]) -> Iterator[_Cell]:
     merges += [(top + 1, bottom, left + 1) for top, bottom, left, _ in sheet.merged_cells]
 
 
-def _grid(source: Source) -> pd.DataFrame:
+def _grid(source: Source, encoding: str | None) -> pd.DataFrame:
     """Labelled by the sheet's own row and column numbers, without those that are empty."""
     merges: list[_Merge] = []
+    uncalculated: list[str] = []
+    cells_of: Any
     with open(source.path, "rb") as file:
         if source.kind == "Excel":
             openpyxl = require("openpyxl", "files", "Reading Excel")
@@ -71,11 +87,23 @@ def _grid(source: Source) -> pd.DataFrame:
         else:
             xlrd = require("xlrd", "files", "Reading Excel")
             book = xlrd.open_workbook(
-                file_contents=file.read(), formatting_info=True, ragged_rows=True, verbosity=0
+                file_contents=file.read(),
+                formatting_info=True,
+                ragged_rows=True,
+                logfile=io.StringIO(),
+                encoding_override=encoding,
             )
             sheets, cells_of = {sheet.name: sheet for sheet in book.sheets()}, _old_cells
         filled = {name: one for name, one in sheets.items() if any(islice(cells_of(one, []), 1))}
-        rows, columns, texts = zip(*cells_of(source.choose(filled, "sheet"), merges))
+        more = [uncalculated] if source.kind == "Excel" else []
+        rows, columns, texts = zip(*cells_of(source.choose(filled, "sheet"), merges, *more))
+    if uncalculated:
+        warn(
+            f"{source.given.name} has formulas that were never calculated, in "
+            f"{listing(uncalculated, 3)}. They are read as missing. Open and save it in a "
+            "spreadsheet program first.",
+            DataWarning,
+        )
     source.check_size(sum(map(len, texts)))
     (row_labels, i), (column_labels, j) = (
         np.unique(v, return_inverse=True) for v in (rows, columns)
@@ -91,10 +119,12 @@ def _grid(source: Source) -> pd.DataFrame:
     return pd.DataFrame(grid, row_labels, column_labels, dtype=object)
 
 
-def read_sheet(source: Source, header_row: int | None) -> tuple[list[str], pd.DataFrame]:
+def read_sheet(
+    source: Source, header_row: int | None, encoding: str | None
+) -> tuple[list[str], pd.DataFrame]:
     """The header's names, and the cells below it as text."""
     with source.read_as(str(source.kind)):
-        grid = _grid(source)
+        grid = _grid(source, encoding)
     rows = grid.index.to_numpy()
     if header_row:
         header_row = int(np.searchsorted(rows, header_row)) + 1 if header_row in rows else -1

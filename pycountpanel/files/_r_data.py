@@ -6,20 +6,22 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from dateutil.tz import tzlocal
 
 from pycountpanel._errors import DataWarning, warn
 from pycountpanel._extras import require
+from pycountpanel.files._dates import times_of
 from pycountpanel.files._r_parser import parse
 from pycountpanel.files._source import Source
 
 _Text = Callable[[Any], Any]
-# Dates outside these years, such as R's infinite ones, have no place in a pandas column.
-_SECONDS = (-9.2e9, 9.2e9)
 
 
-def read_r(source: Source) -> pd.DataFrame:
+def read_r(source: Source, encoding: str | None) -> pd.DataFrame:
     rdata, parsed = require("rdata", "files", "Reading R data"), parse(source)
-    text = partial(rdata.conversion.convert_char, default_encoding=parsed.extra.encoding)
+    text = partial(
+        rdata.conversion.convert_char, default_encoding=encoding or parsed.extra.encoding
+    )
     root = parsed.object
     if _is_frame(root, text):
         objects = {source.sheet or "": root}
@@ -91,19 +93,26 @@ def _vector(node: Any, name: str, text: _Text) -> Any:
         codes = np.nan_to_num(values).astype(int) - 1
         return pd.Categorical.from_codes(codes, levels, "ordered" in classes)
     if "Date" in classes or "POSIXct" in classes:
-        return _times(values * (86400 if "Date" in classes else 1), name, attribute("tzone"))
+        if "Date" in classes:
+            return _times(86400 * values, name, "UTC")
+        return _times(values, name, (attribute("tzone") or [""])[0])
     low, high = attribute("na_range") or (np.nan, np.nan)
     values[np.isin(values, attribute("na_values")) | ((low <= values) & (values <= high))] = np.nan
     return values if kind == "REAL" else pd.array(values, "Int32" if kind == "INT" else "boolean")
 
 
-def _times(seconds: Any, name: str, zones: list[str]) -> Any:
-    """As a clock in the column's own time zone shows them."""
-    if (outside := (seconds < _SECONDS[0]) | (seconds > _SECONDS[1])).any():
-        warn(f"{name} holds infinite or very far dates, which are read as missing.", DataWarning)
-    times = pd.to_datetime(np.where(outside, np.nan, seconds), unit="s", utc=True)
+def _times(seconds: Any, name: str, zone: str | None) -> Any:
+    """As a clock in the column's own time zone shows them; without one, as R would here."""
+    times = times_of(seconds, name)
     try:
-        times = times.tz_convert(zones[0]) if zones and zones[0] else times
+        times = times.tz_convert(zone or tzlocal())
     except (LookupError, ValueError):
-        warn(f"The time zone {zones[0]!r} of {name} is unknown, so it is in UTC.", DataWarning)
-    return times.tz_localize(None).to_numpy()
+        warn(f"The time zone {zone!r} of {name} is unknown, so it is in UTC.", DataWarning)
+    clock = times.tz_localize(None)
+    if not zone and (clock.dropna() != clock.dropna().normalize()).any():
+        warn(
+            f"{name} has no time zone, so it is shown in this computer's. If it was made in "
+            "another, its dates may be a day off: save it from R with as.Date(), or with tz=.",
+            DataWarning,
+        )
+    return clock.to_numpy()

@@ -5,6 +5,8 @@ from functools import partial
 from importlib import import_module
 from typing import Any
 
+import numpy as np
+
 from pycountpanel._extras import require
 from pycountpanel.files._source import Source
 
@@ -40,10 +42,22 @@ def parse(source: Source) -> Any:
         source.check_size(expanded[0])
         return build(state)
 
+    def text_of_numbers(build: Any, state: Any) -> Any:
+        """R puts off as.character(), and rdata would then write a missing number as a word."""
+        numbers = np.ma.asarray(state.value[0].value)
+        values = np.ma.filled(numbers.astype(float), np.nan)
+        gaps = np.isnan(values)
+        state.value[0].value = np.where(gaps, 0, numbers.data).astype(numbers.dtype)
+        info, cells = build(state)
+        for place in np.flatnonzero(gaps):
+            cells[place].value = None
+        return info, cells
+
     builders = {
         name: partial(sequence, build) if name.startswith(b"compact") else build
         for name, build in parser.DEFAULT_ALTREP_MAP.items()
     }
+    builders[b"deferred_string"] = partial(text_of_numbers, builders[b"deferred_string"])
     options = {"expand_altrep": True, "altrep_constructor_dict": builders}
     content = source.path.read_bytes()
     start = 5 * content.startswith(b"RDX")

@@ -1,12 +1,20 @@
 """One reader for the tables that researchers have."""
 
+import codecs
 import os
 from collections.abc import Sequence
 from pathlib import Path
 
 import pandas as pd
 
-from pycountpanel._errors import DataError, SpecificationError, check_choice, check_count
+from pycountpanel._errors import (
+    DataError,
+    DataWarning,
+    SpecificationError,
+    check_choice,
+    check_count,
+    warn,
+)
 from pycountpanel.files import _binary as binary
 from pycountpanel.files._bulk import read_in_bulk
 from pycountpanel.files._cells import Cells, Rules, convert, trim
@@ -44,7 +52,8 @@ def read_table(
 
     The options are needed only where a message asks for one.
 
-    sep, decimal, encoding: of a text file.
+    sep, decimal: of a text file.
+    encoding: of the text in any file that is not Unicode.
     header_row: the row of column names, counted from 1; 0 if there is none.
     date_format: such as "%d/%m/%Y", for dates whose day and month cannot be told apart.
     sheet: an Excel sheet, a data frame in an R workspace, or a file in a zip archive.
@@ -64,12 +73,23 @@ def read_table(
         if (kind := source.kind) is None:
             table = read_in_bulk(source, rules)
             return with_eurostat_keys(_read_text(source, rules) if table is None else table)
+        if encoding is not None:
+            _check_encoding(encoding, kind)
         if kind not in _TYPED:
-            return _table(*read_sheet(source, header_row), source, rules, None)
+            return _table(*read_sheet(source, header_row, encoding), source, rules, None)
         if rules.text:
             raise SpecificationError(f"text= does not apply to a {kind} file, which has its types.")
         with source.read_as(kind):
-            return _TYPED[kind](source)
+            return _TYPED[kind](source, encoding)
+
+
+def _check_encoding(encoding: str, kind: str) -> None:
+    try:
+        is_unicode = codecs.lookup(encoding).name == "utf-8"
+    except LookupError:
+        raise DataError(f"The encoding {encoding!r} is unknown. Try utf-8 or cp1252.") from None
+    if kind in ("Excel", "Parquet", "Feather") and not is_unicode:
+        warn(f"The {kind} format is always Unicode, so {encoding} was not used.", DataWarning)
 
 
 def _table(

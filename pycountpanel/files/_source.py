@@ -86,6 +86,11 @@ class Source:
             yield
         except (CountPanelError, MemoryError):
             raise
+        except UnicodeError:
+            raise DataError(
+                f"{self} holds text in another encoding than the one tried. Give it with "
+                "--encoding, such as cp1252 (in Python, encoding=)."
+            ) from None
         except NotImplementedError as error:
             raise DataError(
                 f"{self} uses a feature of the {kind} format that cannot be read ({error}). Save "

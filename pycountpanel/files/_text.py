@@ -103,16 +103,29 @@ def read_cells(text: str, dialect: Dialect, source: Source) -> tuple[list[str], 
     return names + [""] * (width - len(names)), cells
 
 
+def _notes_begin(row: list[str], lines: list[str], line: int, sep: str) -> bool:
+    """A rule, as in CDC WONDER's exports, or a heading; and no row of the table after it."""
+    if len(row) != 1 or not re.fullmatch(r"[-=_*]{3,}|[^\W\d][\w ]*:", trim(row[0])):
+        return False
+    return all(count_filled(cells) <= 1 for _, cells in records("\n".join(lines[line:]), sep))
+
+
 def _check_records(
     text: str, lines: list[str], dialect: Dialect, source: Source
 ) -> tuple[int, set[int]]:
     """The widest row's cells, and the lines to pass over. pandas would pad a cut row silently."""
     sep, n_names = dialect.sep, len(dialect.names)
-    width, usual, notes, last = n_names, 0, set(), 0
+    width, usual, notes, last = n_names, 0, set[int](), 0
     for line, row in records(text, sep):
         first, last = last + 1, line
         if line <= dialect.header_line:
             continue
+        if usual > 1 and _notes_begin(row, lines, line, sep):
+            notes.update(range(first, len(lines) + 1))
+            warn(
+                f"The notes from line {first} of {source.given.name} were passed over.", DataWarning
+            )
+            break
         if line > first and all(one.count(sep) >= width - 1 > 0 for one in lines[first - 1 : line]):
             raise DataError(
                 f"Line {first} of {source} opens a quote that it does not close, which would "

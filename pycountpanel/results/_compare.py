@@ -3,6 +3,7 @@
 import io
 import math
 import os
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -26,6 +27,10 @@ _LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
     "[": "{[}",
     "]": "{]}",
 }
+
+
+def _printable(text: Any) -> Any:
+    return re.sub(r"[\x00-\x08\x0b\x0c\x0e-\x1f]", " ", text) if isinstance(text, str) else text
 
 
 def _latex_text(label: object) -> str:
@@ -93,7 +98,10 @@ class Comparison:
     def to_word(self, path: str | os.PathLike[str], **options: Any) -> None:
         """Write the table by `maketables.ETable(fits, **options)` as a .docx file."""
         content = io.BytesIO()
-        self._etable(options).make(type="docx").save(content)
+        table = self._etable(options)
+        # Word's own line break is a character that its file format forbids.
+        table.df = table.df.rename(index=_printable, columns=_printable)
+        table.make(type="docx").save(content)
         write_atomically(path, content.getvalue())
 
     def plot(self, names: str | Sequence[str] | None = None, level: float = 0.95) -> Any:

@@ -81,10 +81,10 @@ def _the_rest(fit: Record, saved: Record, identical: bool) -> Iterator[_Number]:
         yield "statistic", "effective_units", found.effective_units, found.effective_units
     for slope in fit.slopes if version_of(saved) > 1 else ():
         # A weight can be zero but for rounding, so it is judged by its part in the whole effect.
-        sizes = dict(zip(found.names, np.abs(found.theta) + np.nan_to_num(errors) + 1e-300))
-        effect = sum(abs(weight) * sizes[name] for name, weight in slope.weights.items())
+        reach = dict(zip(found.names, np.abs(found.theta) + np.nan_to_num(errors) + 1e-300))
+        total = sum(abs(weight) * reach[name] for name, weight in slope.weights.items())
         for name, weight in slope.weights.items():
-            scale = effect / sizes[name] if slope.averaged else abs(weight)
+            scale = total / reach[name] if slope.averaged else abs(weight)
             yield "slope", f"{slope.variable}, lag {slope.lag}, on {name}", weight, scale
     for kind, values in zip(("multiplier", "probability"), fit.tilt or ()):
         scale = float(values.abs().max()) + 1e-5  # exact identification leaves only rounding

@@ -2,8 +2,10 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any
+
+import pandas as pd
 
 from pycountpanel._errors import DataWarning, listing, warn
 
@@ -18,11 +20,24 @@ _WITH_A_WORD = re.compile(rf"-?{_DIGITS}\s*([^\W\d]\D*)")
 _NAMED_FOR_A_YEAR = re.compile(r"(\D*)(?:1[89]|20)\d\d(?:\D.*)?")
 
 
-def are_categories(name: str, distinct: Sequence[Any]) -> bool:
+def plain_spelling(label: Any) -> str:
+    """Without what a spreadsheet or a typist changes: spaces, case, leading zeros and a `.0`."""
+    text = " ".join(str(label).split()).casefold()
+    return (text.removesuffix(".0").lstrip("0") or "0") if text[:1].isdigit() else text
+
+
+def are_categories(name: str, counts: pd.Series) -> bool:
     """Numbers among stray words, or with units, are a damaged numeric column, not categories."""
-    words = [v.strip() for v in distinct if isinstance(v, str) and not _NUMBER.fullmatch(v.strip())]
-    if 2 * len(words) <= len(distinct):
+    texts = [v for v in counts.index if isinstance(v, str) and not _NUMBER.fullmatch(v.strip())]
+    words = [text.strip() for text in texts]
+    if 2 * len(words) <= len(counts):
         return False
+    if counts.index.isin(texts) @ counts.to_numpy() < 0.25 * counts.sum():
+        warn(
+            f"{name} is mostly numbers, but holds {listing(map(repr, words), 4)}, so it becomes "
+            f"dummies. If those mark suppressed values, make them missing; else write C({name}).",
+            DataWarning,
+        )
     units = Counter(match[1] for word in words if (match := _WITH_A_WORD.fullmatch(word)))
     if len(words) > 2 and max(units.values(), default=0) >= 0.9 * len(words):
         warn(

@@ -11,7 +11,7 @@ import pandas as pd
 
 from pycountpanel._errors import DataError, SpecificationError
 from pycountpanel._types import Floats, Ints, Mask
-from pycountpanel.sample._mistakes import are_categories
+from pycountpanel.sample._mistakes import are_categories, plain_spelling
 from pycountpanel.sample._periods import Calendar, read_periods
 from pycountpanel.sample._snapshot import Snapshot
 
@@ -108,6 +108,12 @@ class Table:
     def doubts(self) -> Iterator[str]:
         """Signs of mistyped keys, which would silently cut a unit's series."""
         assert self.index is not None
+        for key in self.index if self.order is not None else ():
+            if 4 * (empty := int(self.source.column(key).isna().sum())) > len(self.row_labels):
+                yield (
+                    f"{key} is empty in {empty:,} rows, which are left out. If it is written only "
+                    "where it changes, fill it downwards, as by ffill()."
+                )
         if self.n_periods > len(self.calendar.steps):
             before, after = self.calendar.widest_gap()
             yield (
@@ -127,11 +133,12 @@ class Table:
         if self.unit_labels.dtype.kind not in "biufM":
             seen: dict[str, Any] = {}
             for label in self.unit_labels.tolist():
-                other = seen.setdefault(" ".join(str(label).split()), label)
+                other = seen.setdefault(plain_spelling(label), label)
                 if other is not label:
                     yield (
                         f"{self.index[0]} holds both {other!r} and {label!r}, which count as two "
-                        "units. If they are one, make them the same."
+                        "units. If they are one, give them one spelling, such as by str.zfill or "
+                        "str.upper."
                     )
                     return
 
@@ -159,7 +166,7 @@ class Table:
             return True
         if not (column.dtype == object or pd.api.types.is_string_dtype(column.dtype)):
             return False
-        return are_categories(name, self.raw(name).dropna().unique())
+        return are_categories(name, self.raw(name).value_counts(sort=False))
 
     def numbers(self, name: str) -> Floats:
         """A column as floats, with NaN where it is missing or has one of its `faults`."""

@@ -27,16 +27,18 @@ new_table <- function(columns, rows) {
   structure(list(columns = columns, rows = rows), class = "r_table")
 }
 
+# A pdata.frame may hold its keys only in its index.
+with_keys <- function(data) {
+  keys <- if (inherits(data, "pdata.frame")) unclass(attr(data, "index"))
+  c(unclass(data), keys[setdiff(names(keys), names(data))])
+}
+
 # Keep the columns that `texts` mention. The others stay as names, for suggestions in errors.
 used_columns <- function(data, texts) {
   if (!is.data.frame(data)) abort("`data` must be a data frame.", "DataError")
   texts <- utf8(as.character(unlist(texts)))
   everything <- mentions_everything(texts)
-  columns <- unclass(data)
-  if (inherits(data, "pdata.frame")) {
-    keys <- unclass(attr(data, "index"))
-    columns <- c(columns, keys[setdiff(names(keys), names(columns))])
-  }
+  columns <- with_keys(data)
   names <- utf8(names(columns))
   kept <- lapply(seq_along(names), function(j) {
     if (everything || any(grepl(names[j], texts, fixed = TRUE))) own_copy(columns[[j]])

@@ -52,16 +52,17 @@ with_matrix <- function(fit, vcov) {
   fit
 }
 
-# A fit from an earlier release lacks the other columns, so its call must find them.
 fitted_again <- function(fit, changes, env) {
   cluster <- changes$cluster
   named <- if (is_formula(cluster)) all.vars(cluster) else if (length(cluster) <= 2) unlist(cluster)
-  if (is.null(fit$data) || any(named %in% lost_columns(fit))) {
+  held <- columns_for_clusters(fit, named, env)
+  # A fit from an earlier release lacks the other columns, so its call must find them.
+  if (is.null(fit$data) || (is.null(fit[["home"]]) && any(named %in% lost_columns(fit, held)))) {
     return(eval(do.call(stats::update, c(list(fit, evaluate = FALSE), changes)), env))
   }
+  refuse_lost(fit, named, held)
   scope <- list2env(list(columns = fit$data$columns, rows = fit$data$rows, computed = list()))
-  groups <- fit[["groups"]][intersect(named, names(fit[["groups"]]))]
-  scope$columns[names(groups)] <- lapply(groups, own_copy)
+  scope$columns[intersect(named, names(held))] <- held[intersect(named, names(held))]
   scope$given <- names(Filter(Negate(is.null), scope$columns))
   changes$cluster <- key_columns(cluster, "cluster", scope)
   table <- new_table(scope$columns, scope$rows)

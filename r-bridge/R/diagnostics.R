@@ -116,5 +116,6 @@ simulation_check <- function(fit, replications = 200, seed = NULL, n_jobs = NULL
   found <- member_with_attributes(fit, "simulation_check", replications,
     seed = seed_from_r(seed), n_jobs = n_jobs, progress = progress
   )
-  structure(with_own_names(found$table, fit), resemblance = found$resemblance, limits = found$limits)
+  table <- with_own_names(found$table, fit)
+  structure(table, resemblance = found$resemblance, limits = found$limits)
 }

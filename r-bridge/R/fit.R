@@ -69,7 +69,8 @@ new_fit <- function(answer, table, data = NULL, more = list()) {
   if (!is.null(fit[["call"]])) fit$call <- slim_call(fit[["call"]], names(table$columns))
   if (!is.null(data) && !is.null(table)) fit$groups <- group_columns(data, table)
   fit$by_row <- answer$by_row
-  if (length(answer$unused)) fit$na.action <- structure(as.integer(answer$unused), class = "exclude")
+  unused <- as.integer(answer$unused)
+  if (length(unused)) fit$na.action <- structure(unused, class = "exclude")
   fit$data <- table
   fit$predicted <- answer$fitted
   if (is.null(table$columns[[fit$outcome]])) fit$observed <- answer$observed
@@ -147,7 +148,7 @@ logLik.pycountpanel_fit <- function(object, ...) {
 formula.pycountpanel_fit <- function(x, ...) {
   refuse_dots(...)
   if (is_expanding(sys.parent())) {
-    return(formula_for_expansion(x, parent.frame()$extras))
+    return(formula_for_expansion(parent.frame()$extras))
   }
   stats::as.formula(x$formula, globalenv())
 }
@@ -237,12 +238,33 @@ update.pycountpanel_fit <- function(object, formula., ..., evaluate = TRUE) { # 
     formula <- update_parts(stats::formula(object), stats::as.formula(formula.), absorbs)
     # The old terms keep their local variables, and new ones are found where the update is made.
     own <- environment(stats::formula(object))
-    locals <- if (!identical(own, topenv(own))) as.list(own, all.names = TRUE)
+    is_away <- !identical(own, topenv(own)) && !is_at_home(object, parent.frame())
+    locals <- if (is_away) as.list(own, all.names = TRUE)
     formula <- `attributes<-`(formula, NULL)
     call$formula <- if (length(locals)) eval(formula, locals, parent.frame()) else formula
   }
   changes <- match.call(expand.dots = FALSE)$...
   if (sum(nzchar(names(changes))) < length(changes)) abort("Give each change by its name.")
+  if ("cluster" %in% names(changes) && head_of(call$vcov) == "~") call$vcov <- NULL
   for (name in names(changes)) call[name] <- list(changes[[name]])
-  if (evaluate) eval(call, parent.frame()) else call
+  if (!evaluate) {
+    return(call)
+  }
+  other <- eval(call, parent.frame())
+  if (!"data" %in% names(changes)) warn_of_other_data(object, other, call$data)
+  other
+}
+
+warn_of_other_data <- function(fit, other, name) {
+  old <- Filter(Negate(is.null), fit$data$columns)
+  new <- Filter(Negate(is.null), other$data$columns)
+  computed <- unlist(lapply(fit$computed, `[[`, "names"))
+  made <- c(computed, "(subset)", "(weights)", "(cluster)")
+  shared <- setdiff(intersect(names(old), names(new)), made)
+  if (!isTRUE(all.equal(old[shared], new[shared], check.attributes = FALSE))) {
+    warning(sprintf(
+      "`%s` is not the table that the first fit used. If you meant that one, give it as `data`.",
+      substr(text_of(name), 1, 60)
+    ), call. = FALSE)
+  }
 }

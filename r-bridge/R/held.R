@@ -7,15 +7,50 @@ group_columns <- function(data, table) {
     is_flat(column) && all(first == round(first), na.rm = TRUE) && anyDuplicated(column) > 0
   }
   unused <- names(Filter(is.null, table$columns))
-  columns <- Filter(could_group, unclass(data)[intersect(names(data), unused)])
-  # Only these classes change in place or carry an index, so the others need no copy.
-  if (inherits(data, c("data.table", "pdata.frame"))) lapply(columns, own_copy) else columns
+  columns <- with_keys(data)
+  lapply(Filter(could_group, columns[intersect(names(columns), unused)]), own_copy)
 }
 
 held_columns <- function(fit) c(Filter(Negate(is.null), fit$data$columns), fit[["groups"]])
 
-# The columns of the data that the fit did not keep.
-lost_columns <- function(fit) setdiff(names(fit$data$columns), names(held_columns(fit)))
+# Whether names mean in `env` what they meant in the call. An earlier release's fit cannot tell.
+is_at_home <- function(fit, env) is.null(fit[["home"]]) || fit[["home"]] == format.default(env)
+
+# The held columns, with the `wanted` ones as the fitted table has them now, if it is within reach.
+columns_for_clusters <- function(fit, wanted, env) {
+  held <- held_columns(fit)
+  if (is_at_home(fit, globalenv()) && !is.null(fit[["home"]])) env <- globalenv()
+  name <- fit[["call"]]$data
+  live <- if (is.name(name) && is_at_home(fit, env)) get0(as.character(name), env)
+  if (is.data.frame(live)) {
+    live <- with_keys(live)
+    used <- Filter(Negate(is.null), fit$data$columns)
+    shared <- intersect(names(used), names(live))
+    if (length(shared) && identical(lapply(live[shared], own_copy), used[shared])) {
+      wanted <- intersect(wanted, names(live))
+      held[wanted] <- lapply(live[wanted], own_copy)
+    }
+  }
+  held
+}
+
+# The columns of the data that are not among those `held`.
+lost_columns <- function(fit, held) setdiff(names(fit$data$columns), names(held))
+
+refuse_lost <- function(fit, wanted, held) {
+  if (length(lost <- intersect(wanted, lost_columns(fit, held)))) {
+    abort(sprintf("The fit does not hold the column %s. Give its values as `cluster`.", lost[1]))
+  }
+}
+
+# An earlier release did not record which rows have a score.
+with_rows <- function(fit) {
+  if (is.null(fit[["by_row"]])) {
+    answer <- call_python("open", fit = needs_data(fit), has_data = TRUE, r_names = FALSE)
+    fit[c("by_row", "na.action")] <- list(answer$by_row, answer$unused)
+  }
+  fit
+}
 
 # The local variables that `code` mentions, without the rest of the frames that hold them.
 slim_env <- function(code, env, skip = character(), depth = 3) {
@@ -25,7 +60,7 @@ slim_env <- function(code, env, skip = character(), depth = 3) {
   while (length(wanted) && !identical(env, top) && !identical(env, emptyenv())) {
     for (name in intersect(wanted, names(env))) {
       value <- tryCatch(get(name, env), error = function(error) NULL)
-      if (!is.null(value)) slim[[name]] <- slimmed(value, depth)
+      slim[[name]] <- slimmed(value, depth)
     }
     wanted <- setdiff(wanted, names(env))
     env <- parent.env(env)
@@ -38,14 +73,18 @@ slimmed <- function(value, depth = 3, skip = character()) {
   if (depth > 0 && (is_closure || is_formula(value)) && !is.null(environment(value))) {
     code <- if (is_closure) as.call(c(quote(list), formals(value), body(value))) else value
     skip <- if (is_closure) names(formals(value)) else skip
-    environment(value) <- slim_env(code, environment(value), skip, depth - 1)
+    # The dots of an enclosing function cannot be copied out of its frame.
+    if (!"..." %in% setdiff(all.names(code), skip)) {
+      environment(value) <- slim_env(code, environment(value), skip, depth - 1)
+    }
   }
   value
 }
 
 # do.call() puts the formulas themselves into the call.
 slim_call <- function(call, columns) {
-  as.call(lapply(as.list(call), function(one) if (is_formula(one)) slimmed(one, 3, columns) else one))
+  slim <- function(one) if (is_formula(one)) slimmed(one, 3, columns) else one
+  as.call(lapply(as.list(call), slim))
 }
 
 # sandwich finds its clusters through expand.model.frame(), which evaluates the call's data again.
@@ -54,21 +93,17 @@ is_expanding <- function(frame_number) {
   frame_number > 0 && identical(sys.function(frame_number), stats::expand.model.frame)
 }
 
-call_for_expansion <- function(fit) {
-  if (is.null(fit[["by_row"]])) {
-    abort("This fit does not record its rows. Use vcov(fit, cluster = ), or fit it again.")
-  }
+call_for_expansion <- function(fit, extras) {
+  fit <- with_rows(fit)
   if (!fit[["by_row"]]) {
     abort("This fit has a score for each unit, not for each row. Use vcov(fit, cluster = ).")
   }
   rows <- seq_len(needs_data(fit)$data$rows)
-  data <- c(held_columns(fit), list(`(row)` = rows))
-  call("fit", data = data, subset = !rows %in% fit[["na.action"]])
+  held <- columns_for_clusters(fit, all.vars(extras), env_of(extras))
+  refuse_lost(fit, all.vars(extras), held)
+  call("fit", data = c(held, list(`(row)` = rows)), subset = !rows %in% fit[["na.action"]])
 }
 
-formula_for_expansion <- function(fit, extras) {
-  if (length(lost <- intersect(all.vars(extras), lost_columns(fit)))) {
-    abort(sprintf("The fit does not hold the column %s. Give its values as `cluster`.", lost[1]))
-  }
-  stats::as.formula("`(row)` ~ 1", if (is_formula(extras)) environment(extras) else baseenv())
-}
+env_of <- function(extras) if (is_formula(extras)) environment(extras) else baseenv()
+
+formula_for_expansion <- function(extras) stats::as.formula("`(row)` ~ 1", env_of(extras))

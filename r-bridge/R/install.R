@@ -85,10 +85,8 @@ imposed_python <- function() {
 
 how_to_use <- function(folder, envname, requirement, other = imposed_python()) {
   own <- env_python(folder)
-  is_own <- function(python) {
-    normalizePath(dirname(python), mustWork = FALSE) == normalizePath(dirname(own), mustWork = FALSE)
-  }
-  if (!is.null(other) && is_own(other)) {
+  place <- function(python) normalizePath(dirname(python), mustWork = FALSE)
+  if (!is.null(other) && place(other) == place(own)) {
     return(if (reticulate::py_available()) "Restart R, so that Python loads the new code.")
   }
   if (is.null(other) && envname == default_env) {
@@ -139,8 +137,8 @@ make_environment <- function(folder, python) {
 #' `RETICULATE_PYTHON` before the first fit. `pycountpanel_available()` says whether fits can run.
 #'
 #' The environment holds a copy of the package, so the checkout may move or go. After it changes,
-#' run this again. If no recent Python is found, reticulate 1.41 or later fetches one. If the session
-#' is bound to another Python, a message gives the command that makes it use the new one.
+#' run this again. If no recent Python is found, reticulate 1.41 or later fetches one. If the
+#' session is bound to another Python, a message gives the command that makes it use the new one.
 #'
 #' @param source The folder of a checkout, or a git URL. The package is never installed by name.
 #' @param envname The environment's name, or its path.

@@ -21,6 +21,7 @@ get_vcov.pycountpanel_fit <- function(model, vcov = NULL, ...) {
     return(NULL)
   }
   if (is.character(vcov) && isTRUE(grepl("^HC", vcov))) vcov <- sandwich::vcovHC(model, vcov)
+  if (is_formula(vcov)) vcov <- sandwich::vcovCL(model, vcov) # as it is for glm
   with_covariance(model, if (!isTRUE(vcov)) vcov, NULL, parent.frame())$vcov
 }
 

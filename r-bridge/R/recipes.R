@@ -14,7 +14,8 @@ as_recipe <- function(written, data, env) {
   written <- as_comparisons(with_values(written, data, env))
   sources <- intersect(all.vars(written), names(data))
   lines <- deparse(written, width.cutoff = 500, backtick = TRUE)
-  list(expression = substr(paste(trimws(lines), collapse = " "), 1, 2000), sources = as.list(sources))
+  text <- substr(paste(trimws(lines), collapse = " "), 1, 2000)
+  list(expression = text, sources = as.list(sources))
 }
 
 with_values <- function(expression, data, env) {
@@ -29,7 +30,8 @@ with_values <- function(expression, data, env) {
   if (is_part && !is.null(value) && identical(value, data[[as.character(expression[[3]])]])) {
     return(as.name(as.character(expression[[3]])))
   }
-  if (is.atomic(value) && length(value) %in% 1:50 && !is.object(value)) unname(value) else expression
+  is_short <- is.atomic(value) && length(value) %in% 1:50 && !is.object(value)
+  if (is_short) unname(value) else expression
 }
 
 # Python's formulas have no %in% and no 1L.
@@ -42,7 +44,8 @@ as_comparisons <- function(expression) {
   if (!length(set) %in% 1:50) {
     return(map_arguments(expression, as_comparisons))
   }
-  each <- lapply(set, function(value) call("==", as_comparisons(expression[[2]]), as_comparisons(value)))
+  left <- as_comparisons(expression[[2]])
+  each <- lapply(set, function(value) call("==", left, as_comparisons(value)))
   call("(", Reduce(function(one, other) call("|", one, other), each))
 }
 
@@ -53,8 +56,11 @@ literal_values <- function(expression) {
 # A column of contrasts is kept as its value at each level, if the levels are a column's own.
 recipes_of <- function(entry) {
   call <- entry$call
-  while (head_of(call) %in% c("factor", "as.factor", "ordered", "relevel", "C") &&
-           !"labels" %in% names(call) && (head_of(call) %in% c("relevel", "C") || length(call) < 4)) {
+  keeps_levels <- function(call) {
+    is_plain <- length(call) < 4 && !"labels" %in% names(call)
+    head_of(call) %in% c("relevel", "C", if (is_plain) c("factor", "as.factor", "ordered"))
+  }
+  while (keeps_levels(call)) {
     call <- call[[2]]
   }
   lapply(stats::setNames(seq_along(entry$names), entry$names), function(j) {

@@ -18,6 +18,10 @@ is_formula <- function(value) inherits(value, "formula")
 key_columns <- function(keys, option, scope) {
   if (is_formula(keys)) {
     if (calls_any(keys, "^")) refuse_term(keys, "is not supported. Write a:b for pairs of values")
+    kind <- if (option == "cluster" && length(keys) == 3) text_of(keys[[2]]) else "cluster"
+    if (!kind %in% c("cluster", "twoway")) {
+      refuse_term(keys, "is not supported: only clustered errors are. Write ~g")
+    }
     check_row_shifts(keys, option, Filter(Negate(is.null), scope$columns), environment(keys))
     layout <- stats::terms(keys[c(1, length(keys))], keep.order = TRUE)
     variables <- arguments_of(attr(layout, "variables"))
@@ -167,9 +171,15 @@ without_formula_options <- function(arguments) {
     arguments[c("cluster", "vcov")] <- list(arguments$vcov, "robust")
   }
   for (name in c("exogenous", "endogenous", "presample")) {
-    if (is_formula(arguments[[name]])) arguments[[name]] <- all.vars(arguments[[name]])
+    if (is_formula(arguments[[name]])) {
+      if (!all(all.names(arguments[[name]]) %in% c("~", "+", all.vars(arguments[[name]])))) {
+        abort(sprintf("`%s` takes only names of columns, joined by +.", name), "SpecificationError")
+      }
+      arguments[[name]] <- all.vars(arguments[[name]])
+    }
   }
-  for (name in setdiff(names(arguments), c("formula", "instruments", "extra_instruments", in_data))) {
+  formulas <- c("formula", "instruments", "extra_instruments", in_data)
+  for (name in setdiff(names(arguments), formulas)) {
     given <- arguments[[name]]
     if (is.function(given) || (is_formula(given) && !name %in% c("index", "cluster"))) {
       abort(sprintf("`%s` cannot be a formula or a function here.", name), "SpecificationError")
@@ -241,6 +251,7 @@ fit_model <- function(model, arguments, call, env) {
     model = model, formula = request$text, data = request$table, options = request$options,
     r_names = request$r_names, derived = request$derived
   )
-  more <- c(request[c("formula", "computed", "predictors")], list(call = call))
+  origin <- list(call = call, home = format.default(env))
+  more <- c(request[c("formula", "computed", "predictors")], origin)
   new_fit(answer, request$table, arguments$data, more)
 }

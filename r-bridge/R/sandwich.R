@@ -9,7 +9,7 @@
 #' correction, and a warning says when that changes an error. Use [vcov()] for them.
 #'
 #' @param x,object A [pycountpanel_fit].
-#' @param type As in `sandwich::vcovHC()`.
+#' @param type,sandwich As in `sandwich::vcovHC()`. For `weights()`, `"prior"` or `"working"`.
 #' @param model For `model.matrix()`, the `"count"` or the `"zero"` part; for `hatvalues()`, a fit.
 #' @param ... For `waldtest()`, the other fits and options. Any other argument is refused.
 #' @return A matrix, a vector of hat values, or a table of tests. The model matrix has the rows
@@ -45,7 +45,10 @@ effects_of <- function(fit) {
 #' @exportS3Method sandwich::estfun
 estfun.pycountpanel_fit <- function(x, ...) {
   refuse_dots(...)
-  estimating_functions(x)$scores
+  scores <- estimating_functions(x)$scores
+  # sandwich divides the scores by the model matrix, where rounding must not stand for a zero.
+  if (has_hat_values(x)) scores[stats::model.matrix(x) == 0] <- 0
+  scores
 }
 
 #' @rdname sandwich_methods
@@ -66,8 +69,10 @@ bread.pycountpanel_fit <- function(x, ...) {
 
 #' @rdname sandwich_methods
 #' @exportS3Method sandwich::vcovHC
-vcovHC.pycountpanel_fit <- function(x, type = "HC3", ...) {
+vcovHC.pycountpanel_fit <- function(x, type = "HC3", sandwich = TRUE, ...) {
   refuse_dots(...)
+  if (!isTRUE(sandwich)) abort("vcovHC() gives only the whole sandwich.")
+  x <- with_rows(x)
   if (!isTRUE(x[["by_row"]])) {
     abort("vcovHC() is not supported: this fit has no score for each row. vcov(fit) is robust.")
   }
@@ -113,10 +118,23 @@ model.matrix.pycountpanel_fit <- function(object, model = "count", ...) {
 #' @export
 hatvalues.pycountpanel_fit <- function(model, ...) {
   refuse_dots(...)
+  model <- with_rows(model)
   if (!has_hat_values(model)) abort("Only a Poisson fit without fixed effects has hat values.")
-  name <- jsonlite::fromJSON(model$json, FALSE)$specification$options$weights
-  weights <- model[["predicted"]] * if (is.null(name)) 1 else model$data$columns[[name]]
   x <- stats::model.matrix(model)
-  used <- setdiff(seq_along(weights), model[["na.action"]])
-  stats::setNames(rowSums(qr.Q(qr(x * sqrt(weights[used])))^2), rownames(x))
+  stats::setNames(rowSums(qr.Q(qr(x * sqrt(stats::weights(model, "working"))))^2), rownames(x))
+}
+
+#' @rdname sandwich_methods
+#' @importFrom stats weights
+#' @export
+weights.pycountpanel_fit <- function(object, type = "prior", ...) {
+  refuse_dots(...)
+  object <- with_rows(needs_data(object))
+  name <- jsonlite::fromJSON(object$json, FALSE)$specification$options$weights
+  weights <- if (is.null(name)) rep(1, object$data$rows) else object$data$columns[[name]]
+  if (check_type(type, c("prior", "working")) == "working") {
+    if (!has_hat_values(object)) abort("Only a Poisson fit without effects has working weights.")
+    weights <- weights * object[["predicted"]]
+  }
+  by_row(object, weights)[setdiff(seq_along(weights), object[["na.action"]])]
 }

@@ -29,7 +29,7 @@ layout_arguments <- c(
   "add_columns", "add_rows", "align", "coef_map", "coef_omit", "coef_rename", "details", "escape",
   "estimate", "fmt", "gof_function", "gof_map", "gof_omit", "group_map", "metrics", "notes",
   "output", "output_format", "parametric", "quick", "shape", "stars", "statistic", "title",
-  "vcov_type", "verbose", "width"
+  "verbose", "width"
 )
 
 refuse_numeric_dots <- function(...) {

@@ -8,26 +8,29 @@
 \alias{waldtest.pycountpanel_fit}
 \alias{model.matrix.pycountpanel_fit}
 \alias{hatvalues.pycountpanel_fit}
+\alias{weights.pycountpanel_fit}
 \title{Methods for sandwich and lmtest}
 \usage{
 estfun.pycountpanel_fit(x, ...)
 
 bread.pycountpanel_fit(x, ...)
 
-vcovHC.pycountpanel_fit(x, type = "HC3", ...)
+vcovHC.pycountpanel_fit(x, type = "HC3", sandwich = TRUE, ...)
 
 waldtest.pycountpanel_fit(object, ...)
 
 \method{model.matrix}{pycountpanel_fit}(object, model = "count", ...)
 
 \method{hatvalues}{pycountpanel_fit}(model, ...)
+
+\method{weights}{pycountpanel_fit}(object, type = "prior", ...)
 }
 \arguments{
 \item{x, object}{A \link{pycountpanel_fit}.}
 
 \item{...}{For \code{waldtest()}, the other fits and options. Any other argument is refused.}
 
-\item{type}{As in \code{sandwich::vcovHC()}.}
+\item{type, sandwich}{As in \code{sandwich::vcovHC()}. For \code{weights()}, \code{"prior"} or \code{"working"}.}
 
 \item{model}{For \code{model.matrix()}, the \code{"count"} or the \code{"zero"} part; for \code{hatvalues()}, a fit.}
 }

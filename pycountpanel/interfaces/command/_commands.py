@@ -4,6 +4,7 @@ import inspect
 import sys
 from argparse import Namespace
 from collections.abc import Iterable
+from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ from pycountpanel._extras import require
 from pycountpanel._version import __version__
 from pycountpanel.files._read import read_table
 from pycountpanel.interfaces.expend._output import report
-from pycountpanel.interfaces.expend._plan import beside, translate
+from pycountpanel.interfaces.expend._plan import confined, translate
 from pycountpanel.interfaces.expend._runfile import parse
 from pycountpanel.models._catalogue import MODELS
 from pycountpanel.results._compare import compare
@@ -79,8 +80,9 @@ def fit(arguments: Namespace) -> int:
         raise SpecificationError("--details applies to the summary. The JSON holds everything.")
     if arguments.output:
         _check_output(arguments.output, [arguments.file])
-    data = read_table(arguments.file, **arguments.groups["reading"])
-    result = model(arguments.formula, data, **model_options).fit(**fit_options)
+    with redirect_stdout(sys.stderr):  # a library's remarks must not spoil the JSON
+        data = read_table(arguments.file, **arguments.groups["reading"])
+        result = model(arguments.formula, data, **model_options).fit(**fit_options)
     text = (
         result.to_json() if arguments.format == "json" else f"{result.summary(arguments.details)}\n"
     )
@@ -107,11 +109,11 @@ def verify(arguments: Namespace) -> int:
 def expend(arguments: Namespace) -> int:
     run = parse(arguments.runfile)
     plan = translate(run, arguments.data, arguments.aux, arguments.groups["reading"])
-    output = beside(run, run.output) if run.output else None
+    output = confined(run, run.output) if run.output else None
     names = ("b1", "v1", "b2", "v2") if run.switch("saveres") else ()
-    saved = [run.path.parent / f"{name}.csv" for name in names]
+    saved = [confined(run, f"{name}.csv") for name in names]
     for file in saved + ([output] if output else []):
-        _check_output(file, plan.inputs)
+        _check_output(file, [run.path, *plan.inputs])
     model = MODELS[plan.model](plan.formula, plan.data, **plan.options)
     start = {name: plan.start.get(name, 0.0) for name in model.param_names}
     result = model.fit(vcov="classical", start=start)

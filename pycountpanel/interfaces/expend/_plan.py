@@ -8,7 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pycountpanel._errors import AssumptionWarning, DataError, listing, suggestion, warn
+from pycountpanel._errors import (
+    AssumptionWarning,
+    DataError,
+    DataWarning,
+    listing,
+    suggestion,
+    warn,
+)
 from pycountpanel.files._read import SUFFIXES, read_table
 from pycountpanel.formula._tokens import quote
 from pycountpanel.interfaces.expend._runfile import RunFile
@@ -37,6 +44,17 @@ def beside(run: RunFile, written: str) -> Path:
     """A path from the run file. One whose folder is not here is looked for next to the run file."""
     path = run.path.parent / re.sub(r"\\+", "/", written)
     return path if path.parent.is_dir() else run.path.parent / PureWindowsPath(written).name
+
+
+def confined(run: RunFile, written: str) -> Path:
+    """A path to write. A stranger's run file must not reach beyond its own folder."""
+    folder, path = run.path.parent.resolve(), beside(run, written)
+    if not path.resolve().is_relative_to(folder) and path.parent.resolve() != folder:
+        path = run.path.parent / PureWindowsPath(written).name
+        warn(f"{written} is outside the run file's folder, so {path} is written.", DataWarning)
+    if not path.resolve().is_relative_to(folder):
+        raise DataError(f"{path} leads out of the run file's folder, so it is not written.")
+    return path
 
 
 def _find_table(run: RunFile, setting: str, flag: str) -> Path:

@@ -25,7 +25,11 @@ test_that("sandwich, predict and model.matrix agree with glm when rows are left 
   same <- function(a, b) expect_equal(unname(c(a)), unname(c(b)), tolerance = 1e-5)
   same(sandwich::vcovCL(fit, ~ town + year), sandwich::vcovCL(theirs, ~ town + year))
   same(sandwich::vcovCL(fit, d2$town), sandwich::vcovCL(theirs, ~town))
-  for (type in c("HC0", "HC1", "HC3")) same(sandwich::vcovHC(fit, type), sandwich::vcovHC(theirs, type))
+  for (type in c("HC0", "HC1", "HC3")) {
+    same(sandwich::vcovHC(fit, type), sandwich::vcovHC(theirs, type))
+  }
+  by_town <- function(model) suppressWarnings(sandwich::vcovCL(model, ~town, type = "HC2"))
+  same(by_town(fit), by_town(theirs))
   same(model.matrix(fit), model.matrix(theirs))
   expect_equal(rownames(model.matrix(fit)), rownames(model.matrix(theirs)))
   same(
@@ -49,6 +53,20 @@ test_that("other errors come from the data that a fit holds, and its workspace s
   expect_equal(unname(vcov(readRDS(file), cluster = ~town)), unname(vcov(direct)))
   expect_match(summary(readRDS(file), cluster = "town")$text, "town")
   expect_equal(unname(predict(readRDS(file), data.frame(z = 1))), exp(sum(coef(direct))))
+})
+
+test_that("a cluster is the fitted table's own, whatever else has its name", {
+  skip_if_not(pycountpanel_available())
+  d <- transform(habit_panel(), code = town + 0.5)
+  fit <- iv_poisson(y ~ z, d)
+  away <- (function(d) iv_poisson(y ~ z, d))(d)
+  expect_warning(update((function(d) iv_poisson(y ~ z, d))(d[1:99, ]), . ~ 1), "not the table")
+  d$later <- d$year
+  expect_equal(vcov(fit, cluster = "later"), vcov(fit, cluster = ~year))
+  expect_equal(vcov(fit, cluster = ~code), vcov(away, cluster = ~town))
+  expect_error(vcov(away, cluster = ~code), "does not hold the column code")
+  expect_error(vcov(fit, vcov = NW ~ firm + year), "not supported")
+  expect_error(dynamic_poisson(y ~ x + z, d, ~ firm + year, exogenous = ~ z - x), "only names")
 })
 
 test_that("habits that would give a wrong number are refused or warned of", {

@@ -1,6 +1,6 @@
 # The scores of the fixed-effects hurdle model. `spec` holds unit, period, y, the lists x and w and
-# the offsets. Optional: weights, excluded, cluster, and `switching`, the rows that separation leaves
-# to the logit.
+# the offsets. Optional: weights, excluded, cluster, and `switching`, the rows that separation
+# leaves to the logit.
 
 # By unit, the sum of each column over the zeros, less its mean given their number. Each state
 # of the recursion holds the total odds of that many zeros so far, and their derivatives.

@@ -1,0 +1,153 @@
+"""Files with the quirks of real deposits."""
+
+import subprocess
+import time
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import pycountpanel as cp
+from pycountpanel.cli import main
+from tests.helpers import INDEX, quiet, rich_panel
+
+
+@pytest.fixture(scope="module")
+def panel():
+    return rich_panel(40, keep=1.0).sort_values(list(INDEX), ignore_index=True)
+
+
+@quiet
+@pytest.mark.parametrize("how", ["path", "link", "linked folder", "saved"])
+def test_a_run_file_writes_only_in_its_folder(panel, tmp_path, how):
+    received, marker = tmp_path / "received", tmp_path / "marker.txt"
+    received.mkdir()
+    marker.write_text("mine")
+    panel[["y", "x", "period"]].to_csv(received / "g.csv", index=False)
+    (received / "aux.csv").write_text("6,40\n")
+    (received / ("b1.csv" if how == "saved" else "link")).symlink_to(marker)
+    (received / "up").symlink_to(tmp_path)
+    output = {"path": "../marker.txt", "link": "link", "linked folder": "up/marker.txt"}.get(
+        how, "out"
+    )
+    (received / "a.run").write_text(
+        'dataset="g"; auxset="aux"; let yvar=y; let xvar=x; let lx=0; let timevar=period; model=1;'
+        f"nonseqz=1; let nseqzvar=x; let lnseqz=0; saveres=1; output file = {output} reset;"
+    )
+    assert main(["expend", str(received / "a.run")]) == (2 if how in ("link", "saved") else 0)
+    assert marker.read_text() == "mine"
+
+
+@pytest.mark.parametrize(("one", "other"), [("0{}", "{}"), ("ab{}", "AB{}"), ("{}", "{}.0")])
+def test_two_spellings_of_a_unit_are_named(panel, one, other):
+    units = [(one if t < 3 else other).format(u + 1) for u, t in zip(panel.unit, panel.period)]
+    with pytest.warns(cp.DataWarning, match="count as two units.*one spelling"):
+        cp.WithinPoisson("y ~ x", panel.assign(unit=units), index=INDEX)
+
+
+def test_points_that_may_mark_thousands_are_named(tmp_path):
+    (file := tmp_path / "d.txt").write_text("id\ty\n1\t960\n2\t1.860\n")
+    with pytest.warns(cp.DataWarning, match="both 960 and 1.860"):
+        cp.read_table(file)
+    assert cp.read_table(file, decimal=",").y.tolist() == [960, 1860]
+
+
+@pytest.mark.parametrize("rows", [60, 30_000])
+def test_a_late_cell_settles_the_mark_in_any_size_of_file(tmp_path, rows):
+    lines = ["id\tsales\tassets", *(f"f{k}\t9.000\t{k % 900}" for k in range(rows))]
+    (file := tmp_path / "d.txt").write_text("\n".join([*lines, "last\t9.000\t1.234.567\n"]))
+    assert cp.read_table(file).sales[0] == 9000
+
+
+def test_notes_below_a_rule_are_passed_over_but_rows_are_not(tmp_path):
+    text = 'id,y,x\n1,2,3\n2,4,5\n"---"\n"Dataset: deaths, all"\nCaveats:\n'
+    (file := tmp_path / "d.csv").write_text(text)
+    with pytest.warns(cp.DataWarning, match="notes from line 4"):
+        assert cp.read_table(file).y.tolist() == [2, 4]
+    file.write_text(text + "3,1,1\n")
+    with pytest.raises(cp.DataError, match="Line 4"):
+        cp.read_table(file)
+
+
+@pytest.mark.parametrize("kind", ["parquet", "feather"])
+def test_long_ids_with_a_null_stay_apart(tmp_path, kind):
+    arrow, module = pytest.importorskip("pyarrow"), pytest.importorskip(f"pyarrow.{kind}")
+    table = arrow.table({"id": arrow.array([None, *range(10**17, 10**17 + 9)]), "x": [0.5] * 10})
+    getattr(module, "write_table" if kind == "parquet" else "write_feather")(
+        table, tmp_path / f"d.{kind}"
+    )
+    assert cp.read_table(tmp_path / f"d.{kind}").id.nunique() == 9
+
+
+def test_only_the_yearly_format_of_stata_gives_years(tmp_path):
+    days = pd.to_datetime(["2001-01-01", None, "2002-01-01"])
+    pd.DataFrame({"day": days, "year": days}).to_stata(
+        tmp_path / "d.dta", write_index=False, convert_dates={"day": "td", "year": "ty"}
+    )
+    table = cp.read_table(tmp_path / "d.dta")
+    assert table.day[0] == days[0] and table.year[0] == 2001
+
+
+def test_an_old_stata_file_takes_its_encoding(tmp_path):
+    name = "\u0141\u00f3d\u017a"
+    pd.DataFrame({"town": [name.encode("cp1250").decode("latin-1")]}).to_stata(tmp_path / "d.dta")
+    assert cp.read_table(tmp_path / "d.dta", encoding="cp1250").town[0] == name
+
+
+def test_a_far_date_and_windows_text_are_no_damage(tmp_path):
+    pyreadstat = pytest.importorskip("pyreadstat")
+    table = pd.DataFrame({"y": [1.0, 2.0], "end": [141_429 * 86_400.0, 6.306e12]})
+    pyreadstat.write_sav(table, str(tmp_path / "d.sav"), variable_format={"end": "DATETIME20"})
+    with pytest.warns(cp.DataWarning, match="far dates"):
+        assert cp.read_table(tmp_path / "d.sav").end[0] == pd.Timestamp("1970-01-02")
+    pyreadstat.write_xport(pd.DataFrame({"s": ["it's"]}), str(file := tmp_path / "d.xpt"))
+    file.write_bytes(file.read_bytes().replace(b"it's", b"it\x92s"))
+    with pytest.warns(cp.DataWarning, match="Windows-1252"):
+        assert (
+            cp.read_table(file).s[0] == cp.read_table(file, encoding="cp1252").s[0] == "it\u2019s"
+        )
+
+
+def test_a_formula_that_was_never_calculated_is_named(tmp_path):
+    book = pytest.importorskip("openpyxl").Workbook()
+    for row in (["y", "x"], [1, 2], [3, "=B2*2"]):
+        book.active.append(row)
+    book.save(tmp_path / "d.xlsx")
+    with pytest.warns(cp.DataWarning, match="never calculated, in B3"):
+        cp.read_table(tmp_path / "d.xlsx")
+
+
+@pytest.mark.r
+def test_r_keeps_its_missing_text_and_its_local_clock(tmp_path, monkeypatch):
+    code = (
+        'd <- data.frame(t = as.POSIXct("2001-01-01"), a = c(1.5, NA), b = c(NA, 2L));'
+        'd$a <- as.character(d$a); d$b <- as.character(d$b); saveRDS(d, "d.rds")'
+    )
+    with monkeypatch.context() as patch:
+        patch.setenv("TZ", "Europe/Berlin")
+        time.tzset()
+        subprocess.run(["Rscript", "-e", code], cwd=tmp_path, check=True)
+        table = cp.read_table(tmp_path / "d.rds")
+    time.tzset()
+    assert table.t[0] == pd.Timestamp("2001-01-01")
+    assert table[["a", "b"]].fillna("-").to_numpy().tolist() == [["1.5", "-"], ["-", "2"]]
+
+
+def test_codes_compare_with_numbers_and_with_text(panel):
+    table = panel.assign(
+        mixed=np.array(["1", "M", "F"])[panel.unit % 3],
+        digits=np.array(["06", "36", "48"])[panel.unit % 3],
+    )
+    right = cp.IVPoisson("y ~ I(unit % 3 == 0)", table).fit().params
+    for test in ("mixed == 1", "digits == '06'"):
+        np.testing.assert_allclose(cp.IVPoisson(f"y ~ I({test})", table).fit().params, right)
+
+
+def test_suppression_codes_and_empty_units_are_named(panel):
+    flags = np.where(panel.index % 13 == 0, np.array(["(D)", "(S)", "(X)"])[panel.index % 3], "1")
+    with pytest.warns(cp.DataWarning, match=r"mostly numbers, but holds '\(D\)'"):
+        cp.IVPoisson("y ~ z", panel.assign(z=flags))
+    with pytest.warns(cp.DataWarning, match="unit is empty in 120 rows"):
+        cp.WithinPoisson(
+            "y ~ x", panel.assign(unit=panel.unit.where(panel.period < 3)), index=INDEX
+        )
