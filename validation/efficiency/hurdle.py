@@ -129,7 +129,8 @@ def hurdle_sections(run: Runner) -> tuple[list[dict[str, str]], list[str]]:
         markdown_table(pd.DataFrame(rows)),
         "## The test of the Poisson assumption",
         "How often the conditional ZIP's test rejects at 5%, where the counts have the variance "
-        "`m + k m^2`. The assumption is true at k = 0.",
+        "`m + k m^2`. The assumption is true at k = 0. The other columns rest on a fifth of the "
+        "draws.",
         markdown_table(shown),
     ]
 
@@ -142,8 +143,11 @@ def _test_rates(run: Runner) -> pd.DataFrame:
         "N = 200, T = 8, mean 120": Design(200, 8, 5.0),
     }
     tests = {"no": partial(_rejects, False), "yes": partial(_rejects, True)}
+    fewer = replace(run, replications=max(run.replications // 5, 1))
     tables = [
-        run(f"Test, {name}, {k}", replace(design, overdispersion=k), tests).assign(Design=name, k=k)
+        (fewer if k else run)(
+            f"Test, {name}, {k}", replace(design, overdispersion=k), tests
+        ).assign(Design=name, k=k)
         for (name, design), k in product(designs.items(), _DISPERSIONS)
     ]
     table = pd.concat(tables).query("parameter == 'rejects'")
