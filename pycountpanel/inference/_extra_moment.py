@@ -3,8 +3,6 @@
 import math
 from dataclasses import replace
 
-import numpy as np
-
 from pycountpanel._types import Floats
 from pycountpanel.inference._covariance import sensitivity
 from pycountpanel.inference._hypothesis import HypothesisTest, normal, unavailable
@@ -36,10 +34,4 @@ def poisson_test(fit: MomentFit) -> HypothesisTest:
     found = fit.excess_variance(fit.estimate.theta)
     total = found.total + float((found.lost * fit.cov).sum())
     test = extra_moment_test(name, null, fit, found.by_unit, found.slope, total)
-    if test.reason:
-        return test
-    # The units' terms are skewed, and this rising cubic takes that out of z.
-    sums, z = fit.system.to_groups(found.by_unit), test.stat
-    skew = float(np.sum(sums**3) / np.sum(sums**2) ** 1.5)
-    z += skew * z**2 / 3 + skew**2 * z**3 / 27 + skew / 6
-    return replace(normal(name, null, z), pearson_ratio=found.pearson_ratio)
+    return test if test.reason else replace(test, pearson_ratio=found.pearson_ratio)

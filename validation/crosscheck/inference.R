@@ -222,9 +222,7 @@ split_test <- function(s) {
   total <- sum(weight * excess) + sum(crossprod(dx, weight * lost * dx) * s$vcov[own, own])
   slope <- c(-colSums(dx * weight * skew), numeric(length(spec[["w"]])))
   capped <- drop(rowsum(weight * pmin(excess, 24), group))
-  z <- extra_moment(s, capped, slope, total)
-  g <- sum(capped^3) / sum(capped^2)^1.5
-  list(equidispersion = ((1 + g * z / 3)^3 - 1) / g + g / 6)
+  list(equidispersion = extra_moment(s, capped, slope, total))
 }
 
 # Hall and Horowitz's resamples. The case lists the clusters that each one draws.
