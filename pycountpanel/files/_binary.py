@@ -47,15 +47,14 @@ def read_stata(source: Source, encoding: str | None) -> pd.DataFrame:
         if tagged and file.read() != b"</stata_dta>":
             raise ValueError("its closing tag is missing")
     table = pd.read_stata(source.path, convert_categoricals=False)
-    dated = [name for name, column in table.items() if column.dtype.kind == "M"]
-    if years := [name for name in dated if table[name].dropna().dt.is_year_start.all()]:
+    # pandas 2 gives dates as objects where one is missing or far.
+    dated = [n for n, own in table.items() if "datetime" in pd.api.types.infer_dtype(own.dropna())]
+    options = {"convert_categoricals": False, "convert_dates": False, "columns": dated}
+    for name, stored in pd.read_stata(source.path, **options).items() if dated else ():
         # Only the format %ty stores a date as the number of its year.
-        stored = pd.read_stata(
-            source.path, convert_categoricals=False, convert_dates=False, columns=years
-        )
-        for name in years:
-            if (stored[name] == table[name].dt.year).sum() == stored[name].count():
-                table[name] = table[name].dt.year
+        first = stored.dropna().drop_duplicates().head(100)
+        if [date.year for date in table[name][first.index]] == first.tolist():
+            table[name] = stored if stored.hasnans else stored.astype(int)
     if encoding is not None and not source.head(40).startswith(_UNICODE_STATA):
         table = _recoded(table, encoding)
     source.check_size(table.memory_usage(deep=True).sum())
