@@ -27,6 +27,12 @@ from pycountpanel.simulate._store import Store
 from pycountpanel.storage._documents import read_json
 from pycountpanel.storage._size import check_size
 
+_SAME_HASH = "The hash of the columns matches."
+_SAME_VALUES = (
+    "Each column has the saved values, apart from their order, format or rounding. If the numbers "
+    "differ, its rows may be out of line with the other columns'."
+)
+
 
 def load(path: str | os.PathLike[str], data: Any = None, *, max_gb: float = 1.0) -> Any:
     """The `Result` that `save` wrote, or the `MonteCarlo` in a run's folder.
@@ -204,11 +210,9 @@ def _compared(
     saved: Record, refit: Result, deposit: Deposit | None, *, identical: bool, everything: bool
 ) -> Verification:
     record, differing = refit._record, tuple(deposit.differing if deposit else ())
-    remark = "The hash of the columns matches."
-    if not identical or differing:
-        remark = "Each column has the saved values, apart from their order, format or rounding."
-        remark += " If the numbers differ, its rows may be out of line with the other columns'."
-    remarks = (*[remark] * (not differing), *(deposit.remarks if deposit else ()))
+    remarks = tuple(deposit.remarks if deposit else ())
+    if not differing:
+        remarks = (_SAME_HASH if identical else _SAME_VALUES, *remarks)
     same_labels = identical and not (deposit and deposit.relabelled)
     # Without an index the rows are the groups, and a file does not keep their labels. With only
     # a unit, the hash does not see the order of its rows.

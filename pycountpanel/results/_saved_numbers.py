@@ -89,14 +89,14 @@ def _the_rest(fit: Record, saved: Record, identical: bool) -> Iterator[_Number]:
     for kind, values in zip(("multiplier", "probability"), fit.tilt or ()):
         scale = float(values.abs().max()) + 1e-5  # exact identification leaves only rounding
         # Before version 3, clusters were only numbered.
-        if kind == "probability" and found.options.cluster and version_of(saved) < 3:
+        if kind == "probability" and found.options.cluster and not whole:
             values = values.reset_index(drop=True)
         elif kind == "probability" and whole and not identical:
             values = values.sort_values().reset_index(drop=True)  # the groups may have other names
         for name, value in values.items():
             label = label_of(tuple(name) if isinstance(name, list) else name)
             yield kind, label, value, abs(value) + 0.1 * scale if whole else scale
-    if found.restated and version_of(saved) > 2:
+    if found.restated and whole:
         public, theta, cov = found.restated
         sizes = np.sqrt(np.abs(cov.diagonal()))
         for (i, one), (j, other) in product(enumerate(found.names), repeat=2):

@@ -6,17 +6,22 @@ import numpy as np
 import pandas as pd
 
 from pycountpanel._errors import CountPanelError, SpecificationError, check_choice, silenced
-from pycountpanel._types import Floats
+from pycountpanel._types import Floats, Mask
 from pycountpanel.results._result import Result
 
 # In standard errors.
 _STEP = 1e-4
 
 
-def unused_rows(fit: Result) -> Floats:
-    """R's numbers of the rows that have no residual."""
+def _used(fit: Result) -> Mask:
+    """The caller's rows that have a residual."""
     model = fit._with_data()[0]
-    return np.flatnonzero(model._table.to_caller(1.0 * model._rows, "").to_numpy() != 1) + 1.0
+    return model._table.to_caller(1.0 * model._rows, "").to_numpy() == 1
+
+
+def unused_rows(fit: Result) -> Floats:
+    """As R numbers them."""
+    return np.flatnonzero(~_used(fit)) + 1.0
 
 
 def has_scores_by_row(fit: Result) -> bool:
@@ -39,7 +44,7 @@ def model_matrix(fit: Result, part: str) -> dict[str, Any]:
     design, table = model._design, model._table
     check_choice("model", part, ("count", "zero")[: len(design.parts)])
     columns = design.parts[part == "zero"].columns
-    used = table.to_caller(1.0 * model._rows, "").to_numpy() == 1
+    used = _used(fit)
     values = [table.to_caller(c.as_written.values, "").to_numpy()[used] for c in columns]
     prefix = f"{part}_" if len(design.parts) == 2 else ""
     return {
