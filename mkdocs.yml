@@ -5,8 +5,23 @@ strict: true
 theme:
   name: readthedocs
   highlightjs: false
-extra_css: [site/wrap.css]
-hooks: [docs/site/hooks.py]
+# No search: browsers refuse to load its index from disk.
+plugins: []
+extra_css: [site/colours.css, site/style.css]
+markdown_extensions:
+  - sane_lists
+  - pymdownx.superfences
+  - pymdownx.highlight:
+      pygments_lang_class: true
+      # Pygments has no GAUSS, and C has the same comments, strings and numbers.
+      extend_pygments_lang: [{name: gauss, lang: c}]
+hooks:
+  - docs/site/hooks.py
+  - docs/site/colours.py
+  - docs/site/tables.py
+  - docs/site/formulas.py
+  - docs/site/plots.py
+  - docs/site/offline.py
 exclude_docs: |
   *.py
   __pycache__/
