@@ -8,6 +8,9 @@
 #' `multipliers` and `implied_probabilities`. `model.frame()` gives the columns that the fit keeps,
 #' with every row of the data. `plot()` draws the coefficients with their Wald intervals.
 #'
+#' `deviance()` is that of [glm()] for a Poisson fit, and `df.residual()` is for any fit with a
+#' likelihood. Both count fixed effects as dummies, on the rows that the fit uses.
+#'
 #' @param x,object,formula A fit.
 #' @param formula. Changes to the formula, as in [update.formula()].
 #' @param evaluate Whether to make the new fit, or only return its call.
@@ -140,6 +143,40 @@ logLik.pycountpanel_fit <- function(object, ...) {
   if (is.null(object$loglik)) abort("A moment model has no likelihood.")
   df <- c(object$n_parameters, length(object$coefficients))[1]
   structure(object$loglik, df = df, nobs = object$nobs, class = "logLik")
+}
+
+# Packages ask any model for these, and take NULL to mean that it has none.
+refuse_or_null <- function(message, caller) {
+  home <- topenv(caller)
+  if (!isNamespace(home) || environmentName(home) %in% c("base", "pycountpanel")) abort(message)
+}
+
+#' @rdname pycountpanel_fit
+#' @importFrom stats df.residual
+#' @export
+df.residual.pycountpanel_fit <- function(object, ...) {
+  if (is.null(object$loglik)) {
+    return(refuse_or_null(
+      "A moment model has no residual degrees of freedom. Its tests are normal or chi-squared.",
+      parent.frame()
+    ))
+  }
+  refuse_dots(...)
+  object$nobs - attr(stats::logLik(object), "df")
+}
+
+#' @rdname pycountpanel_fit
+#' @importFrom stats deviance
+#' @export
+deviance.pycountpanel_fit <- function(object, ...) {
+  if (is.null(object$loglik) || !is_poisson(object <- with_rows(object))) {
+    return(refuse_or_null("Only a fit by Poisson's likelihood has a deviance.", parent.frame()))
+  }
+  refuse_dots(...)
+  used <- used_rows(object)
+  mu <- stats::fitted(object)[used]
+  y <- pmax(mu + stats::residuals(object)[used], 0)
+  sum(stats::poisson()$dev.resids(y, mu, stats::weights(object)))
 }
 
 #' @rdname pycountpanel_fit

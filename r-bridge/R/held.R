@@ -13,6 +13,12 @@ group_columns <- function(data, table) {
 
 held_columns <- function(fit) c(Filter(Negate(is.null), fit$data$columns), fit[["groups"]])
 
+# The columns that R made for Python. One that is a variable of the workspace is the user's own.
+internal_columns <- function(fit) {
+  computed <- unlist(lapply(fit$computed, function(one) if (length(one$sources)) one$names))
+  c(computed, "(subset)", "(weights)", "(cluster)")
+}
+
 # Whether names mean in `env` what they meant in the call. An earlier release's fit cannot tell.
 is_at_home <- function(fit, env) is.null(fit[["home"]]) || fit[["home"]] == format.default(env)
 

@@ -46,6 +46,15 @@ requirement_for <- function(source, extras) {
   paste0("pycountpanel", wanted, " @ git+", url)
 }
 
+# pip builds in place, and setuptools would reuse the files of an earlier build, deleted or not.
+clean_copy <- function(checkout, folder) {
+  entries <- list.files(checkout, full.names = TRUE)
+  wanted <- entries[!dir.exists(entries) | basename(entries) == "pycountpanel"]
+  dir.create(folder)
+  file.copy(wanted, folder, recursive = TRUE, copy.mode = FALSE)
+  folder
+}
+
 # NULL before reticulate 1.41.
 py_require <- function() get0("py_require", asNamespace("reticulate"), inherits = FALSE)
 
@@ -80,7 +89,13 @@ imposed_python <- function() {
   if (reticulate::py_available()) {
     return(reticulate::py_config()$python)
   }
-  if (nzchar(Sys.getenv("RETICULATE_PYTHON"))) Sys.getenv("RETICULATE_PYTHON")
+  named_python()
+}
+
+# reticulate puts these two variables before use_python().
+named_python <- function() {
+  env <- Sys.getenv("RETICULATE_PYTHON_ENV")
+  Find(nzchar, c(Sys.getenv("RETICULATE_PYTHON"), if (nzchar(env)) env_python(env_folder(env))))
 }
 
 how_to_use <- function(folder, envname, requirement, other = imposed_python()) {
@@ -163,7 +178,10 @@ install_pycountpanel <- function(source, envname = "r-pycountpanel",
   if (is.null(recent)) refuse_python(python)
   make_environment(folder, recent)
   message("Installing pycountpanel, NumPy, SciPy and pandas. This takes a minute or two.")
-  pip <- function(...) run_python(env_python(folder), "-m", "pip", "install", ..., requirement)
+  copy <- tempfile("pycountpanel")
+  on.exit(unlink(copy, recursive = TRUE))
+  built <- requirement_for(if (dir.exists(source)) clean_copy(source, copy) else source, extras)
+  pip <- function(...) run_python(env_python(folder), "-m", "pip", "install", ..., built)
   pip()
   # pip may keep what it has if the version is the same, though the code has changed.
   if (was_there) pip("--quiet", "--force-reinstall", "--no-deps", "--no-cache-dir")

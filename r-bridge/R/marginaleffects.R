@@ -49,8 +49,8 @@ get_predict.pycountpanel_fit <- function(model, newdata = stats::model.frame(mod
 get_data.pycountpanel_fit <- function(x, ...) {
   rows <- setdiff(seq_len(needs_data(x)$data$rows), x[["na.action"]])
   columns <- held_columns(x)
-  computed <- unlist(lapply(x$computed, function(one) if (length(one$sources)) one$names))
-  columns <- columns[setdiff(names(Filter(is_flat, columns)), c(computed, "(subset)"))]
+  hidden <- setdiff(internal_columns(x), c("(weights)", "(cluster)"))
+  columns <- columns[setdiff(names(Filter(is_flat, columns)), hidden)]
   data.frame(lapply(columns, `[`, rows), check.names = FALSE)
 }
 

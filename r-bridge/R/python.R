@@ -15,7 +15,7 @@ refuse_dots <- function(...) {
 bridge <- function() {
   if (is.null(the$bridge)) {
     own <- env_python(env_folder(default_env))
-    chosen <- nzchar(Sys.getenv("RETICULATE_PYTHON")) || reticulate::py_available()
+    chosen <- !is.null(named_python()) || reticulate::py_available()
     the$bridge <- tryCatch(
       {
         if (!chosen && file.exists(own)) reticulate::use_python(own, required = TRUE)
@@ -53,5 +53,12 @@ call_python <- function(action, ...) {
     warning(warningCondition(one$message, class = classes))
   }
   if (!is.null(answer$error)) abort(answer$error$message, answer$error$class)
-  decode(answer$value, reply[-1])
+  value <- decode(answer$value, reply[-1])
+  report <- answer$value[["report"]]
+  if (is.null(report)) {
+    return(value)
+  }
+  # A verification stays a table, and prints its verdict.
+  classes <- c("pycountpanel_report", class(value))
+  structure(value, report = report, shape = dim(value), class = classes)
 }

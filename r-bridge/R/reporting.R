@@ -16,7 +16,8 @@
 #' @param ... The member's arguments.
 #' @param file The file to write a plot or a table to; or the JSON file.
 #' @param data The data that the saved fit was made from, for what needs them. If R computed
-#'   some of its terms, give the [model.frame()] of the fit.
+#'   some of its terms, give the [model.frame()] of the fit. `save_fit()` warns when that is
+#'   needed.
 #' @return Data frames for the effects and the comparison, and a fit from `load_fit()`.
 #' @examplesIf pycountpanel_available()
 #' small <- iv_poisson(breaks ~ wool, warpbreaks)
@@ -117,11 +118,41 @@ compare_fits <- function(fits, member = "to_frame", ..., file = NULL) {
   if (is.null(file)) value else invisible(value)
 }
 
+# Open the fit as a reader would, who has the author's columns but not those that R computed.
+warn_of_lost_columns <- function(fit) {
+  derived <- names(jsonlite::fromJSON(fit$json, FALSE)[["data"]]$derived)
+  if (!length(derived) || is.null(fit$data)) {
+    return(invisible())
+  }
+  columns <- held_columns(fit)
+  table <- new_table(columns[setdiff(names(columns), derived)], fit$data$rows)
+  saved <- list(r_fit = fit$json, data = table, from_file = TRUE)
+  tryCatch(
+    suppressWarnings(call_python("open", fit = saved, has_data = FALSE)),
+    pycountpanel_DataError = function(error) {
+      warning(warningCondition(
+        paste("load_fit() cannot open this file with your table alone.", conditionMessage(error)),
+        class = c("pycountpanel_DataWarning", "pycountpanel_warning")
+      ))
+    },
+    pycountpanel_error = function(error) NULL # no other failure is mended by model.frame()
+  )
+}
+
+#' @export
+print.pycountpanel_report <- function(x, ...) {
+  is_whole <- identical(dim(x), attr(x, "shape"))
+  if (is_whole) cat(attr(x, "report"), "\n", sep = "") else NextMethod()
+  invisible(x)
+}
+
 #' @rdname reporting
 #' @export
 save_fit <- function(fit, file) {
-  if (!isTRUE(fit$deferred)) fit$data <- NULL # only the tests that were put off need a refit
-  fit_member(fit, "save", path.expand(file))
+  bare <- fit
+  if (!isTRUE(fit$deferred)) bare$data <- NULL # only the tests that were put off need a refit
+  fit_member(bare, "save", path.expand(file))
+  warn_of_lost_columns(fit)
   invisible(file)
 }
 

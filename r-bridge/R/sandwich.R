@@ -11,7 +11,9 @@
 #' @param x,object A [pycountpanel_fit].
 #' @param type,sandwich As in `sandwich::vcovHC()`. For `weights()`, `"prior"` or `"working"`.
 #' @param model For `model.matrix()`, the `"count"` or the `"zero"` part; for `hatvalues()`, a fit.
-#' @param ... For `waldtest()`, the other fits and options. Any other argument is refused.
+#' @param vcov,test,name As in `lmtest::waldtest()`.
+#' @param ... For `waldtest()`, the other fits, or the changes that make them. A smaller model is
+#'   fitted to the rows of the one before it. Any other argument is refused.
 #' @return A matrix, a vector of hat values, or a table of tests. The model matrix has the rows
 #'   that the fit uses, and no columns for absorbed effects or for the feedback.
 #' @examplesIf pycountpanel_available() && requireNamespace("sandwich", quietly = TRUE)
@@ -28,9 +30,62 @@ estimating_functions <- function(fit) {
   parts
 }
 
-has_hat_values <- function(fit) {
-  isTRUE(fit[["by_row"]]) && fit$estimator != "PooledZIP" &&
-    fit$n_parameters == length(fit$coefficients)
+# A score for each row comes from Poisson's moments, or from a model's own likelihood.
+is_poisson <- function(fit) isTRUE(fit[["by_row"]]) && fit$method != "ml"
+
+has_hat_values <- function(fit) is_poisson(fit) && fit$n_parameters == length(fit$coefficients)
+
+# sandwich would give NaN or an obscure error, or zeros if a factor has levels that are not used.
+refuse_one_cluster <- function(fit, cluster) {
+  if (is_formula(cluster)) {
+    rows <- stats::expand.model.frame(fit, cluster)
+    cluster <- stats::model.frame(cluster, rows, na.action = stats::na.pass)
+  }
+  cluster <- as.data.frame(cluster)
+  if (isTRUE(fit[["by_row"]]) && nrow(cluster) == fit$data$rows) {
+    cluster <- cluster[used_rows(fit), , drop = FALSE]
+  }
+  if (nrow(cluster) > 1 && any(lengths(lapply(cluster, unique)) == 1)) {
+    abort("The fitted rows lie in a single cluster. Clustered errors need many.", "DataError")
+  }
+}
+
+used_rows <- function(fit) !seq_len(needs_data(fit)$data$rows) %in% fit[["na.action"]]
+
+# The formula that lmtest reads into the names or the numbers of terms to drop.
+as_change <- function(change, fit) {
+  if (!is.character(change) && !is.numeric(change)) {
+    return(change)
+  }
+  terms <- labels(stats::terms(fit))
+  found <- if (is.numeric(change)) terms[abs(change)] else terms[match(change, terms)]
+  if (all(is.na(found))) abort(paste("The model has no term", toString(change)))
+  if (anyNA(found)) warning("The model has no term ", toString(change[is.na(found)]), call. = FALSE)
+  stats::as.formula(paste(c(". ~ .", found[!is.na(found)]), collapse = " - "))
+}
+
+# Where a residual spans periods, a row that has none of its own is still needed by the next.
+rows_to_keep <- function(fit) {
+  if (fit[["by_row"]]) {
+    return(used_rows(fit))
+  }
+  frame <- stats::model.frame(fit)
+  read <- intersect(c(all.vars(stats::formula(fit)), fit[["predictors"]]), names(frame))
+  stats::complete.cases(frame[read]) & if (is.null(frame$`(subset)`)) TRUE else frame$`(subset)`
+}
+
+# Dropping a regressor that has missing values adds rows, so the fit is held to the earlier ones.
+on_same_rows <- function(fit, change, env) {
+  updated <- function(...) eval(as.call(list(stats::update, fit, change, ...)), env)
+  other <- updated()
+  if (other$nobs > fit$nobs) other <- updated(subset = rows_to_keep(with_rows(fit)))
+  if (other$nobs != fit$nobs) {
+    abort(sprintf(paste(
+      "The two models cannot be fitted to the same rows: they use %d and %d. Start from the",
+      "larger model, or test its coefficients with wald_test()."
+    ), fit$nobs, other$nobs))
+  }
+  other
 }
 
 effects_of <- function(fit) {
@@ -45,6 +100,9 @@ effects_of <- function(fit) {
 #' @exportS3Method sandwich::estfun
 estfun.pycountpanel_fit <- function(x, ...) {
   refuse_dots(...)
+  if (isNamespaceLoaded("sandwich") && identical(sys.function(sys.parent()), sandwich::meatCL)) {
+    refuse_one_cluster(with_rows(x), parent.frame()$cluster)
+  }
   scores <- estimating_functions(x)$scores
   # sandwich divides the scores by the model matrix, where rounding must not stand for a zero.
   if (has_hat_values(x)) scores[stats::model.matrix(x) == 0] <- 0
@@ -92,13 +150,31 @@ vcovHC.pycountpanel_fit <- function(x, type = "HC3", sandwich = TRUE, ...) {
 
 #' @rdname sandwich_methods
 #' @exportS3Method lmtest::waldtest
-waldtest.pycountpanel_fit <- function(object, ...) {
-  fits <- Filter(function(one) inherits(one, "pycountpanel_fit"), list(object, ...))
+waldtest.pycountpanel_fit <- function(object, ..., vcov = NULL, test = c("Chisq", "F"),
+                                      name = NULL) {
+  fits <- list(object)
+  for (one in if (...length()) list(...) else list(. ~ 1)) {
+    last <- fits[[length(fits)]]
+    one <- as_change(one, last)
+    if (is_formula(one)) one <- on_same_rows(last, one, parent.frame())
+    if (!inherits(one, "pycountpanel_fit")) abort("waldtest() takes fits, formulas or terms.")
+    fits <- c(fits, list(one))
+  }
   if (length(unique(lapply(fits, effects_of))) > 1) {
     abort("A Wald test needs fits that absorb the same effects.")
   }
-  # lmtest's default method looks for the data one call further up than its own caller.
-  lmtest::waldtest.default(object, ...)
+  do.call(lmtest::waldtest.default, c(fits, list(vcov = vcov, test = test, name = name)))
+}
+
+# As for glm, the residual degrees of freedom do not make these t tests.
+#' @exportS3Method lmtest::coeftest
+coeftest.pycountpanel_fit <- function(x, vcov. = NULL, df = Inf, ...) {
+  lmtest::coeftest.default(x, vcov., if (is.null(df)) Inf else df, ...)
+}
+
+#' @exportS3Method lmtest::coefci
+coefci.pycountpanel_fit <- function(x, parm = NULL, level = 0.95, vcov. = NULL, df = Inf, ...) {
+  lmtest::coefci.default(x, parm, level, vcov., if (is.null(df)) Inf else df, ...)
 }
 # nolint end
 

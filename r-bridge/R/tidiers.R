@@ -42,11 +42,15 @@ refuse_numeric_dots <- function(...) {
 
 roles_of <- function(fit) vapply(jsonlite::fromJSON(fit$json, FALSE)$coefficients, `[[`, "", "role")
 
-exponentiated <- function(table, fit) {
-  linear <- table$term[roles_of(fit) %in% c("feedback", "linear", "dispersion")]
+refuse_linear_terms <- function(fit) {
+  linear <- names(fit$coefficients)[roles_of(fit) %in% c("feedback", "linear", "dispersion")]
   if (length(linear)) {
     abort(paste(toString(linear), "is not in an exponent, so it has no rate ratio. Use irr()."))
   }
+}
+
+exponentiated <- function(table, fit) {
+  refuse_linear_terms(fit)
   scaled <- intersect(c("estimate", "conf.low", "conf.high"), names(table))
   table[scaled] <- exp(table[scaled])
   table
@@ -67,8 +71,9 @@ tidy.pycountpanel_fit <- function(x, conf.int = FALSE, conf.level = 0.95, expone
 
 #' @rdname tidiers
 #' @exportS3Method generics::glance
-glance.pycountpanel_fit <- function(x, ...) {
+glance.pycountpanel_fit <- function(x, ..., cluster = NULL) {
   refuse_numeric_dots(...)
+  x <- with_covariance(x, NULL, cluster, parent.frame())
   # modelsummary prints whole numbers without decimals only if they are integers.
   count <- function(value) as.integer(c(value, NA)[1])
   likelihood <- function(of) if (is.null(x$loglik)) NA_real_ else as.numeric(of(x))
@@ -89,6 +94,7 @@ augment.pycountpanel_fit <- function(x, data = stats::model.frame(x), newdata = 
     return(as_table(cbind(newdata, .fitted = unname(stats::predict(x, newdata)))))
   }
   fitted <- unname(stats::fitted(x))
+  if (missing(data)) data <- data[setdiff(names(data), internal_columns(x))]
   if (nrow(data) != length(fitted)) abort("`data` must be the fitted data. Use `newdata`.")
   as_table(cbind(data, .fitted = fitted, .resid = unname(stats::residuals(x))))
 }

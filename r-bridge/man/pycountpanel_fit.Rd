@@ -7,6 +7,8 @@
 \alias{coef.pycountpanel_fit}
 \alias{nobs.pycountpanel_fit}
 \alias{logLik.pycountpanel_fit}
+\alias{df.residual.pycountpanel_fit}
+\alias{deviance.pycountpanel_fit}
 \alias{formula.pycountpanel_fit}
 \alias{terms.pycountpanel_fit}
 \alias{model.frame.pycountpanel_fit}
@@ -23,6 +25,10 @@
 \method{nobs}{pycountpanel_fit}(object, use.fallback = FALSE, ...)
 
 \method{logLik}{pycountpanel_fit}(object, ...)
+
+\method{df.residual}{pycountpanel_fit}(object, ...)
+
+\method{deviance}{pycountpanel_fit}(object, ...)
 
 \method{formula}{pycountpanel_fit}(x, ...)
 
@@ -70,6 +76,9 @@ Its elements include \code{coefficients}, \code{std_errors}, \code{vcov}, \code{
 \code{converged}, \code{dropped}, \code{loglik}, \code{notes}, \code{tests}, \code{first_step}, and after CUE, EL or ET
 \code{multipliers} and \code{implied_probabilities}. \code{model.frame()} gives the columns that the fit keeps,
 with every row of the data. \code{plot()} draws the coefficients with their Wald intervals.
+
+\code{deviance()} is that of \code{\link[=glm]{glm()}} for a Poisson fit, and \code{df.residual()} is for any fit with a
+likelihood. Both count fixed effects as dummies, on the rows that the fit uses.
 }
 \examples{
 \dontshow{if (pycountpanel_available()) (if (getRversion() >= "3.4") withAutoprint else force)(\{ # examplesIf}

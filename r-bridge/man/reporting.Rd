@@ -48,7 +48,8 @@ load_fit(file, data = NULL)
 \item{folder}{Where to write the script.}
 
 \item{data}{The data that the saved fit was made from, for what needs them. If R computed
-some of its terms, give the \code{\link[=model.frame]{model.frame()}} of the fit.}
+some of its terms, give the \code{\link[=model.frame]{model.frame()}} of the fit. \code{save_fit()} warns when that is
+needed.}
 }
 \value{
 Data frames for the effects and the comparison, and a fit from \code{load_fit()}.

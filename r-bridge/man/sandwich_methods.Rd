@@ -17,7 +17,13 @@ bread.pycountpanel_fit(x, ...)
 
 vcovHC.pycountpanel_fit(x, type = "HC3", sandwich = TRUE, ...)
 
-waldtest.pycountpanel_fit(object, ...)
+waldtest.pycountpanel_fit(
+  object,
+  ...,
+  vcov = NULL,
+  test = c("Chisq", "F"),
+  name = NULL
+)
 
 \method{model.matrix}{pycountpanel_fit}(object, model = "count", ...)
 
@@ -28,9 +34,12 @@ waldtest.pycountpanel_fit(object, ...)
 \arguments{
 \item{x, object}{A \link{pycountpanel_fit}.}
 
-\item{...}{For \code{waldtest()}, the other fits and options. Any other argument is refused.}
+\item{...}{For \code{waldtest()}, the other fits, or the changes that make them. A smaller model is
+fitted to the rows of the one before it. Any other argument is refused.}
 
 \item{type, sandwich}{As in \code{sandwich::vcovHC()}. For \code{weights()}, \code{"prior"} or \code{"working"}.}
+
+\item{vcov, test, name}{As in \code{lmtest::waldtest()}.}
 
 \item{model}{For \code{model.matrix()}, the \code{"count"} or the \code{"zero"} part; for \code{hatvalues()}, a fit.}
 }

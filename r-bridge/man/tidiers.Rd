@@ -17,7 +17,7 @@ tidy.pycountpanel_fit(
   ...
 )
 
-glance.pycountpanel_fit(x, ...)
+glance.pycountpanel_fit(x, ..., cluster = NULL)
 
 augment.pycountpanel_fit(x, data = stats::model.frame(x), newdata = NULL, ...)
 }

@@ -46,6 +46,10 @@ test_that("a column that only R can compute is named, and its remedy works", {
   skip_if_not(pycountpanel_available())
   d <- deposit()
   fit <- iv_poisson(y ~ cut(x, 3), d)
-  expect_error(through_csv(fit, d), "R computed the column cut.*model.frame")
-  expect_equal(coef(through_csv(fit, model.frame(fit))), coef(fit))
+  expect_warning(
+    expect_error(through_csv(fit, d), "R computed the column cut.*model.frame"), "table alone"
+  )
+  expect_warning(expect_equal(coef(through_csv(fit, model.frame(fit))), coef(fit)), "table alone")
+  drawn <- iv_poisson(y ~ x, d, subset = runif(nrow(d)) > 0.2)
+  expect_warning(save_fit(drawn, withr::local_tempfile()), "\\(subset\\).*model.frame")
 })
