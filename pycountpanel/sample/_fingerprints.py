@@ -13,7 +13,7 @@ from pycountpanel._types import Floats
 Fingerprint = dict[str, Any]
 # Several times what rounding to single precision does to a sum whose terms have random signs.
 _ROUNDING = 1e-6
-_MOST_LEVELS = 5000
+_MOST_LEVELS, _LARGEST, _BLOCK = 5000, 1e150, 1 << 13
 
 
 def kind_of(column: pd.Series) -> str:
@@ -48,8 +48,8 @@ def fingerprint(column: pd.Series, *, is_label: bool) -> Fingerprint:
     if kind == "period":
         found["frequency"] = column.array.freqstr
     if kind in ("number", "flag") and not is_label:
-        values = column.dropna().to_numpy(float)
-        return found | {"sums": _sums(np.clip(values, -1e150, 1e150))}
+        present = column.dropna() if found["missing"] else column
+        return found | {"sums": _sums(present.to_numpy(float, copy=True))}
     counts = column.value_counts(sort=False)
     # An ordered level that never occurs can be a skipped period.
     if is_label or kind != "category" or not column.dtype.ordered:
@@ -74,14 +74,22 @@ def fingerprint(column: pd.Series, *, is_label: bool) -> Fingerprint:
 
 
 def _sums(values: Floats) -> list[float]:
-    """The root of the sum of squares, and three sums of the sorted values with scattered signs."""
-    values, scale = np.sort(values), max(float(np.abs(values).max(initial=0.0)), 1e-300)
-    # Knuth's multiplicative hash of the ranks, which no library's version can change.
-    ranks = np.arange(1, len(values) + 1, dtype=np.uint64)
-    bits = ranks * ranks * np.uint64(0x9E3779B97F4A7C15)
-    signs = (((bits >> np.uint64(shift)) & np.uint64(1)) * 2.0 - 1.0 for shift in (63, 59, 53))
-    values = values / scale
-    return [scale * float(one) for one in (np.linalg.norm(values), *(s @ values for s in signs))]
+    """The root of the sum of squares, and three sums of the sorted values with scattered signs.
+
+    The values are sorted in place.
+    """
+    values.sort()
+    if not len(values):
+        return [0.0] * 4
+    scale, totals = min(max(-values[0], values[-1], 1e-300), _LARGEST), np.zeros(4)
+    for start in range(0, len(values), _BLOCK):
+        block = values[start : start + _BLOCK].clip(-_LARGEST, _LARGEST) / scale
+        # Knuth's multiplicative hash of the ranks, which no library's version can change.
+        ranks = np.arange(start + 1, start + len(block) + 1, dtype=np.uint64)
+        bits, whole = ranks * ranks * np.uint64(0x9E3779B97F4A7C15), block.sum()
+        plus = [((bits & np.uint64(1 << bit)) > 0) @ block for bit in (63, 59, 53)]
+        totals += [block @ block, *(2 * part - whole for part in plus)]
+    return [float(scale * one) for one in (math.sqrt(totals[0]), *totals[1:])]
 
 
 def same_values(saved: Mapping[str, Any], now: Mapping[str, Any]) -> bool:

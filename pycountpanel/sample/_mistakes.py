@@ -20,10 +20,15 @@ _WITH_A_WORD = re.compile(rf"-?{_DIGITS}\s*([^\W\d]\D*)")
 _NAMED_FOR_A_YEAR = re.compile(r"(\D*)(?:1[89]|20)\d\d(?:\D.*)?")
 
 
-def plain_spelling(label: Any) -> str:
-    """Without what a spreadsheet or a typist changes: spaces, case, leading zeros and a `.0`."""
-    text = " ".join(str(label).split()).casefold()
-    return (text.removesuffix(".0").lstrip("0") or "0") if text[:1].isdigit() else text
+def two_spellings(labels: list[Any]) -> tuple[Any, Any] | None:
+    """Two labels that differ only in spaces, case, leading zeros or a `.0`."""
+    # Mapping the built-in methods is several times quicker than a loop, for a million labels.
+    texts = map(str.casefold, map(" ".join, map(str.split, map(str, labels))))
+    plain = [(t.removesuffix(".0").lstrip("0") or "0") if t[:1].isdigit() else t for t in texts]
+    if len(set(plain)) == len(plain):
+        return None
+    second = int(pd.Index(plain).duplicated().argmax())
+    return labels[plain.index(plain[second])], labels[second]
 
 
 def are_categories(name: str, counts: pd.Series) -> bool:

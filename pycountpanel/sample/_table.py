@@ -4,14 +4,13 @@ import hashlib
 from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pycountpanel._errors import DataError, SpecificationError
 from pycountpanel._types import Floats, Ints, Mask
-from pycountpanel.sample._mistakes import are_categories, plain_spelling
+from pycountpanel.sample._mistakes import are_categories, two_spellings
 from pycountpanel.sample._periods import Calendar, read_periods
 from pycountpanel.sample._snapshot import Snapshot
 
@@ -130,17 +129,13 @@ class Table:
                 "those short periods. If the data are yearly, with dates that differ by unit, use "
                 "the year as the period."
             )
-        if self.unit_labels.dtype.kind not in "biufM":
-            seen: dict[str, Any] = {}
-            for label in self.unit_labels.tolist():
-                other = seen.setdefault(plain_spelling(label), label)
-                if other is not label:
-                    yield (
-                        f"{self.index[0]} holds both {other!r} and {label!r}, which count as two "
-                        "units. If they are one, give them one spelling, such as by str.zfill or "
-                        "str.upper."
-                    )
-                    return
+        is_text = self.unit_labels.dtype.kind not in "biufM"
+        if is_text and (pair := two_spellings(self.unit_labels.tolist())):
+            yield (
+                f"{self.index[0]} holds both {pair[0]!r} and {pair[1]!r}, which count as two "
+                "units. If they are one, give them one spelling, such as by str.zfill or "
+                "str.upper."
+            )
 
     def raw(self, name: str) -> pd.Series:
         column = self.source.column(name)
@@ -333,8 +328,8 @@ class Table:
 
     def digest(self, names: Iterable[str], steps: Ints | None = None) -> str:
         """SHA-256 of the panel's layout and the named columns. Row order does not enter."""
-        sha = hashlib.sha256(self.unit.astype("<i8").tobytes())
-        sha.update((self.period if steps is None else steps).astype("<i8").tobytes())
+        sha = hashlib.sha256(np.ascontiguousarray(self.unit, "<i8").data)
+        sha.update(np.ascontiguousarray(self.period if steps is None else steps, "<i8").data)
         names = sorted(names)
         columns = (self._hashable(name) for name in names)
         if self.index is not None and not self.has_periods:
@@ -343,7 +338,7 @@ class Table:
             columns = (values[order] for values in whole)
         for name, values in zip(names, columns):
             sha.update(name.encode())
-            sha.update(values.tobytes())
+            sha.update(values.data)
         return sha.hexdigest()
 
     def whole(self) -> "Table":
@@ -355,8 +350,9 @@ class Table:
 
     def _hashable(self, name: str) -> Floats:
         if name in self._numbers:
-            values = self._numbers[name]
-            return np.where(np.isnan(values), np.inf, values + 0.0).astype("<f8")
+            values = self._numbers[name] + 0.0  # one sign of zero
+            values[np.isnan(values)] = np.inf
+            return values.astype("<f8", copy=False)
         unordered = self.index is not None and not self.has_periods
         return pd.factorize(self.raw(name), sort=unordered)[0].astype("<i8")
 
