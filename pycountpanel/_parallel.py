@@ -63,8 +63,13 @@ def _end_with(caller: int) -> None:
         if sys.platform == "win32":  # where a process keeps the id of a parent that has ended
             import _winapi
 
-            handle = _winapi.OpenProcess(_winapi.SYNCHRONIZE, False, caller)
-            _winapi.WaitForSingleObject(handle, _winapi.INFINITE)
+            try:
+                handle = _winapi.OpenProcess(_winapi.SYNCHRONIZE, False, caller)
+                _winapi.WaitForSingleObject(handle, _winapi.INFINITE)
+            except PermissionError:  # it lives, but cannot be watched
+                return
+            except OSError:  # it has ended already
+                pass
         else:
             while os.getppid() == caller:
                 time.sleep(0.5)

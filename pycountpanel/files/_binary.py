@@ -1,7 +1,9 @@
 """Stata, SPSS, SAS, Parquet and Feather files, each through its established library."""
 
+import codecs
 import re
-from collections.abc import Iterable
+import warnings
+from collections.abc import Callable, Iterable
 from functools import partial
 from importlib import import_module
 from typing import Any
@@ -11,6 +13,7 @@ import pandas as pd
 from pycountpanel._errors import DataWarning, warn
 from pycountpanel._extras import require
 from pycountpanel.files._dates import times_of
+from pycountpanel.files._encoding import as_windows, warn_of_guess
 from pycountpanel.files._source import Source
 
 _UNICODE_STATA = tuple(b"<stata_dta><header><release>%d" % one for one in range(118, 122))
@@ -27,16 +30,37 @@ def _without_empty_text(table: pd.DataFrame) -> pd.DataFrame:
     return table
 
 
-def _recoded(table: pd.DataFrame, encoding: str) -> pd.DataFrame:
-    """pandas takes the text of a file from before Stata 14 for Latin-1."""
+def _recoded(table: pd.DataFrame, decode: Callable[[bytes], str]) -> pd.DataFrame:
+    """pandas takes Stata's text for Latin-1 wherever it is not UTF-8."""
 
     def recoded(value: Any) -> Any:
-        return value.encode("latin-1").decode(encoding) if isinstance(value, str) else value
+        is_latin = isinstance(value, str) and max(value, default="") <= "\xff"
+        return decode(value.encode("latin-1")) if is_latin else value
 
     for name, column in table.items():
         if column.dtype.kind not in "biufM":
             table[name] = column.map(recoded)
     return table.rename(columns=recoded)
+
+
+def _stata_table(source: Source, encoding: str | None) -> pd.DataFrame:
+    read = partial(pd.read_stata, source.path, convert_categoricals=False)
+    is_unicode = source.head(40).startswith(_UNICODE_STATA)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", UnicodeWarning)
+        try:
+            table = read()
+        except UnicodeWarning:  # Stata 14 and later keep the bytes of an older file
+            warnings.simplefilter("ignore", UnicodeWarning)
+            table, is_unicode = read(), False
+            if encoding is None:
+                warn_of_guess(source.given)
+                return _recoded(table, as_windows)
+    if encoding is not None and is_unicode and codecs.lookup(encoding).name != "utf-8":
+        warn(f"{source.given.name} is Unicode, so {encoding} was not used.", DataWarning)
+    if encoding is None or is_unicode:
+        return table
+    return _recoded(table, lambda content: content.decode(encoding))
 
 
 def read_stata(source: Source, encoding: str | None) -> pd.DataFrame:
@@ -46,7 +70,7 @@ def read_stata(source: Source, encoding: str | None) -> pd.DataFrame:
         file.seek(max(source.path.stat().st_size - 12, 0))
         if tagged and file.read() != b"</stata_dta>":
             raise ValueError("its closing tag is missing")
-    table = pd.read_stata(source.path, convert_categoricals=False)
+    table = _stata_table(source, encoding)
     # pandas 2 gives dates as objects where one is missing or far.
     dated = [n for n, own in table.items() if "datetime" in pd.api.types.infer_dtype(own.dropna())]
     options = {"convert_categoricals": False, "convert_dates": False, "columns": dated}
@@ -55,8 +79,6 @@ def read_stata(source: Source, encoding: str | None) -> pd.DataFrame:
         first = stored.dropna().drop_duplicates().head(100)
         if [date.year for date in table[name][first.index]] == first.tolist():
             table[name] = stored if stored.hasnans else stored.astype(int)
-    if encoding is not None and not source.head(40).startswith(_UNICODE_STATA):
-        table = _recoded(table, encoding)
     source.check_size(table.memory_usage(deep=True).sum())
     return _without_empty_text(table)
 
@@ -66,17 +88,28 @@ def read_spss_or_sas(source: Source, encoding: str | None) -> pd.DataFrame:
     pyreadstat = require("pyreadstat", "files", f"Reading {source.kind}")
     names = {"SPSS": "read_sav", "SAS": "read_sas7bdat", "SAS transport": "read_xport"}
     read = getattr(pyreadstat, names[str(source.kind)])
+
+    def read_in(encoding: str | None) -> pd.DataFrame:
+        try:
+            return _read_with(partial(read, encoding=encoding and _iconv_name(encoding)), source)
+        except pyreadstat.ReadstatError as error:
+            if re.search("convert string|character set", str(error)):
+                raise UnicodeError from error
+            raise
+
     try:
-        return _read_with(partial(read, encoding=encoding), source)
+        return read_in(encoding)
     except UnicodeError:
         if encoding is not None:
             raise
-    warn(
-        f"{source.given.name} is not UTF-8, and was read as Windows-1252. If its text looks wrong, "
-        "give --encoding (in Python, encoding=).",
-        DataWarning,
-    )
-    return _read_with(partial(read, encoding="cp1252"), source)
+    table = read_in("cp1252")
+    warn_of_guess(source.given)
+    return table
+
+
+def _iconv_name(encoding: str) -> str:
+    name = codecs.lookup(encoding).name.removesuffix("-sig").replace("_", "-")
+    return name.replace("iso8859", "iso-8859").replace("mac-roman", "macintosh")
 
 
 def _with_dates(table: pd.DataFrame, formats: dict[str, str], kind: str | None) -> pd.DataFrame:
@@ -116,15 +149,20 @@ def _check_batches(source: Source, batches: Iterable[Any]) -> None:
         source.check_size(total)
 
 
-def _with_long_integers(read: Any) -> pd.DataFrame:
-    """A null would turn them into floats, in which long ids merge."""
-    table = read()
-    floats = table.select_dtypes(float)
-    if names := [name for name, own in floats.items() if own.hasnans and own.abs().max() >= 2**53]:
-        exact = read(columns=names, dtype_backend="numpy_nullable")
-        for name in exact.select_dtypes("integer"):
-            table[name] = exact[name].array
-    return table
+def _with_long_integers(table: pd.DataFrame, source: Source) -> pd.DataFrame:
+    """A null turns them into floats, in which long ids merge."""
+    levels = map(table.index.get_level_values, range(table.index.nlevels))
+    floats = (one for one in (*levels, *(own for _, own in table.items())) if one.dtype == float)
+    if not any(one.hasnans and max(one.max(), -one.min()) >= 2**53 for one in floats):
+        return table
+    pa = import_module("pyarrow")
+    nullable = {pa.int64(): pd.Int64Dtype(), pa.uint64(): pd.UInt64Dtype()}
+    stored = import_module(f"pyarrow.{str(source.kind).lower()}").read_table(source.path)
+    exact = stored.to_pandas(types_mapper=nullable.get)
+    for place, (_, column) in enumerate(exact.items()):
+        if column.dtype.kind in "iu" and table.dtypes.iloc[place].kind == "f":
+            table.isetitem(place, column.array)
+    return table.set_axis(exact.index)
 
 
 def read_parquet(source: Source, encoding: str | None) -> pd.DataFrame:
@@ -137,7 +175,7 @@ def read_parquet(source: Source, encoding: str | None) -> pd.DataFrame:
         )
         if any(c.physical_type == "BYTE_ARRAY" or c.max_repetition_level for c in file.schema):
             _check_batches(source, file.iter_batches(batch_size=1024))
-    return _with_long_integers(partial(pd.read_parquet, source.path))
+    return _with_long_integers(pd.read_parquet(source.path), source)
 
 
 def read_feather(source: Source, encoding: str | None) -> pd.DataFrame:
@@ -147,4 +185,4 @@ def read_feather(source: Source, encoding: str | None) -> pd.DataFrame:
         source.check_size(8 * table.count_rows() * len(table.schema))
         with import_module("pyarrow.ipc").open_file(source.path) as file:
             _check_batches(source, map(file.get_batch, range(file.num_record_batches)))
-    return _with_long_integers(partial(pd.read_feather, source.path))
+    return _with_long_integers(pd.read_feather(source.path), source)

@@ -12,13 +12,14 @@ import numpy as np
 import pandas as pd
 
 from pycountpanel._errors import DataError
-from pycountpanel.files._cells import Cells, Rules, convert, decimal_marks, trim
+from pycountpanel._types import Mask
+from pycountpanel.files._cells import Cells, Rules, UnsettledMarkError, convert, decimal_marks, trim
 from pycountpanel.files._encoding import is_binary, with_plain_line_ends
-from pycountpanel.files._layout import LAST_ROWS, is_footnote
+from pycountpanel.files._notes import LAST_ROWS, MARKS_TOTALS, is_footnote, opens_notes
 from pycountpanel.files._source import Source
 from pycountpanel.files._text import Dialect, find_dialect, records
 
-_HEAD, _TAIL, _BLOCK, _SAMPLE_ROWS = 1 << 17, 1 << 14, 1 << 19, 1000
+_HEAD, _TAIL, _BLOCK, _SAMPLE_ROWS = 1 << 17, 1 << 14, 1 << 20, 1000
 
 
 def _blocks(source: Source, dialect: Dialect, wanted: Sequence[int]) -> Iterator[list[Any]]:
@@ -54,9 +55,12 @@ def _blocks(source: Source, dialect: Dialect, wanted: Sequence[int]) -> Iterator
 def _ends_cleanly(source: Source, sep: str) -> bool:
     with open(source.path, "rb") as file:
         file.seek(max(source.path.stat().st_size - _TAIL, 0))
-        lines = file.read().decode(errors="ignore").rstrip().splitlines()[-LAST_ROWS:]
-    rows = [row for _, row in records("\n".join(lines), sep) if row]
-    return not any(map(is_footnote, rows)) and all(line.count('"') % 2 == 0 for line in lines)
+        lines = file.read().decode(errors="ignore").rstrip().splitlines()
+    if any(opens_notes(line.replace('"', "").split(sep)) for line in lines):
+        return False
+    last = lines[-LAST_ROWS:]
+    rows = [row for _, row in records("\n".join(last), sep) if row]
+    return not any(map(is_footnote, rows)) and all(line.count('"') % 2 == 0 for line in last)
 
 
 def _sample(source: Source, rules: Rules) -> tuple[Dialect, list[list[str]], int] | None:
@@ -74,10 +78,41 @@ def _sample(source: Source, rules: Rules) -> tuple[Dialect, list[list[str]], int
     below = (row for line, row in records(text, sep) if line > dialect.header_line and row)
     rows = list(itertools.islice(below, _SAMPLE_ROWS))
     plain = sep != " " and sep.isascii() and f'{sep} "' not in text and not is_binary(text)
-    if plain and rows and width > 1 and all(len(row) == width for row in rows):
+    plain = plain and width > 1 and trim(dialect.names[0]) != MARKS_TOTALS
+    if plain and rows and all(len(row) == width for row in rows):
         count = int(1.05 * text.count("\n") * size / len(head))
         return (dialect, rows, count) if _ends_cleanly(source, sep) else None
     return None
+
+
+def _collect(
+    blocks: Iterator[list[Any]], numbers: dict[int, Any], texts: dict[int, list[Any]]
+) -> dict[int, Any]:
+    """Add each block to its columns, and return those of `numbers` that stayed plain."""
+
+    def add(places: list[int], block: list[Any]) -> list[int]:
+        return [j for j in places if numbers[j].add(block[j])]
+
+    plain = list(numbers)
+    with ThreadPoolExecutor(1) as second:
+        for block in blocks:
+            half = second.submit(add, plain[1::2], block)
+            for j, parts in texts.items():
+                parts.append(block[j].dictionary_encode())
+            plain = sorted(add(plain[::2], block) + half.result())
+    return {j: numbers[j] for j in plain}
+
+
+def _has_blank_rows(names: list[str], columns: list[Cells], done: dict[int, pd.Series]) -> bool:
+    """Or a blank column without a name."""
+
+    def blank(j: int) -> Mask:
+        return done[j].isna().to_numpy() if j in done else columns[j].blank
+
+    if any(blank(j).all() for j, name in enumerate(names) if not name):
+        return True
+    has_whole_column = any(values.dtype.kind == "i" for values in done.values())
+    return not has_whole_column and np.logical_and.reduce([*map(blank, range(len(names)))]).any()
 
 
 def read_in_bulk(source: Source, rules: Rules) -> pd.DataFrame | None:
@@ -97,10 +132,7 @@ def read_in_bulk(source: Source, rules: Rules) -> pd.DataFrame | None:
     }
     texts: dict[int, list[Any]] = {j: [] for j in range(len(names)) if j not in numbers}
     try:
-        for block in _blocks(source, dialect, range(len(names))):
-            numbers = {j: one for j, one in numbers.items() if one.add(block[j])}
-            for j, parts in texts.items():
-                parts.append(block[j].dictionary_encode())
+        numbers = _collect(_blocks(source, dialect, range(len(names))), numbers, texts)
         doubtful = [j for j in range(len(names)) if j not in numbers and j not in texts]
         for block in _blocks(source, dialect, doubtful) if doubtful else ():
             for j, cells in zip(doubtful, block):
@@ -119,10 +151,13 @@ def read_in_bulk(source: Source, rules: Rules) -> pd.DataFrame | None:
     if any(settled[j] != marks[j] and columns[j].shows_a_mark for j in numbers):
         return None
     done = {j: one.series() for j, one in numbers.items()}
-    blank = [done[j].isna().to_numpy() if j in done else c.blank for j, c in enumerate(columns)]
-    if np.logical_and.reduce(blank).any() or any(
-        rows.all() for n, rows in zip(names, blank) if not n
-    ):
+    if _has_blank_rows(names, columns, done):
         return None
-    table = pd.DataFrame(dict(enumerate(convert(columns, rules, dialect.sep, done))), copy=False)
+    try:
+        converted = convert(columns, rules, dialect.sep, done)
+    except UnsettledMarkError:
+        if any(columns[j].shows_a_mark for j in done):
+            return None  # a late cell of such a column may settle it
+        raise
+    table = pd.DataFrame(dict(enumerate(converted)), copy=False)
     return table.set_axis([name or f"column{j + 1}" for j, name in enumerate(names)], axis=1)

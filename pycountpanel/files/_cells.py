@@ -28,6 +28,10 @@ _FEW_CODES = 10
 _SHORT = 1000
 
 
+class UnsettledMarkError(DataError):
+    pass
+
+
 @dataclass(frozen=True)
 class Rules:
     """The options of `read_table` that concern text."""
@@ -64,6 +68,9 @@ def is_missing(cell: str) -> bool:
 
 class Cells:
     """A column of text. It works on the distinct cells, which in a panel are often few."""
+
+    # Whether some cells were stored as fractions, as a workbook's are.
+    has_stored_fractions = False
 
     def __init__(self, name: str, cells: pd.Series) -> None:
         self.name = name
@@ -119,7 +126,7 @@ class Cells:
     def ambiguous_cell(self) -> str | None:
         return self._first(_AMBIGUOUS) if len(self.marks) == 2 else None
 
-    def whole_hundreds(self) -> str | None:
+    def large_whole_number(self) -> str | None:
         return self._first(r"[1-9]\d\d?\d")
 
     def proves_mark(self, sep: str | None) -> bool:
@@ -208,11 +215,12 @@ def decimal_marks(
     """Each column's mark, or None for text. Unless `strict`, a column in doubt counts as text."""
     proven = {column.marks[0] for column in columns if column.proves_mark(sep)}
     hinted = {column.marks[0] for column in columns if len(column.marks) == 1}
+    usual = proven | {"."} if any(column.has_stored_fractions for column in columns) else proven
     found: list[str | None] = []
     for column in columns:
         marks = [mark for mark in column.marks if rules.decimal in (None, mark)]
         as_text = column.name in rules.text or column.is_dated(rules.date_format)
-        is_list = marks == [","] and not rules.decimal and proven == {"."}
+        is_list = marks == [","] and not rules.decimal and usual == {"."}
         if not marks or as_text or is_list or column.is_identifier():
             found.append(None)
         elif len(marks) == 1 or not (cell := column.ambiguous_cell()):
@@ -220,15 +228,15 @@ def decimal_marks(
         elif len(proven) == 1:
             found.append(min(proven))
         elif "," not in cell and sep != ";" and "," not in hinted:
-            found.append(".")
-            if strict and not proven and (whole := column.whole_hundreds()):
+            found.append("." if strict or proven else None)
+            if strict and not proven and (whole := column.large_whole_number()):
                 warn(
                     f"{column.name} holds both {whole} and {cell}, which is read as a fraction. If "
                     "the point marks thousands, give --decimal , (in Python, decimal=',').",
                     DataWarning,
                 )
         elif strict:
-            raise DataError(
+            raise UnsettledMarkError(
                 f"Column {column.name} holds {cell!r}, which may be a fraction or thousands. "
                 "Give the decimal mark: --decimal , or --decimal . (in Python, decimal=)."
             )

@@ -38,6 +38,19 @@ def is_binary(text: str) -> bool:
     return "\x00" in text or len(_CONTROL.findall(text[:4096])) > max(len(text[:4096]) / 50, 2)
 
 
+def as_windows(content: bytes) -> str:
+    """Distinct bytes stay distinct, so the estimates do not depend on this guess."""
+    return content.decode("latin-1").translate(_WINDOWS)
+
+
+def warn_of_guess(file: Path) -> None:
+    warn(
+        f"{file.name} is not UTF-8, and was read as Windows-1252. If its names look wrong, "
+        "give --encoding (in Python, encoding=).",
+        DataWarning,
+    )
+
+
 def decode(path: Path, encoding: str | None, name: Path | None = None) -> str:
     """`name` stands for the file in messages."""
     name, content = name or path, path.read_bytes()
@@ -52,17 +65,12 @@ def decode(path: Path, encoding: str | None, name: Path | None = None) -> str:
                 f"{name} is not valid {chosen}: it is truncated, or in another encoding "
                 "(--encoding)."
             ) from None
-        # Distinct bytes stay distinct, so the estimates do not depend on this guess.
-        text, guessed = content.decode("latin-1").translate(_WINDOWS), True
+        text, guessed = as_windows(content), True
     if is_binary(text):
         raise BinaryFileError(
             f"{name} is a binary file of no kind that can be read. Use CSV, Stata, SPSS, SAS, "
             "Excel, Parquet, Feather or R data."
         )
     if guessed:
-        warn(
-            f"{name.name} is not UTF-8, and was read as Windows-1252. If its names look wrong, "
-            "give --encoding (in Python, encoding=).",
-            DataWarning,
-        )
+        warn_of_guess(name)
     return with_plain_line_ends(text)

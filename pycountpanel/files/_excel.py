@@ -13,6 +13,7 @@ import pandas as pd
 from pycountpanel._errors import DataWarning, listing, warn
 from pycountpanel._extras import require
 from pycountpanel.files._layout import SAMPLE_ROWS, header_position
+from pycountpanel.files._sheet_cells import stored_text
 from pycountpanel.files._source import Source
 
 # A row, a column, both from 1, and the text; and the first and last row of a merged column.
@@ -22,8 +23,7 @@ _Merge = tuple[int, int, int]
 
 def _text(value: Any) -> str:
     if isinstance(value, float):
-        # With an exponent, 1.234 cannot be mistaken for a thousand.
-        return f"{value:.0f}" if value.is_integer() else f"{value:.17e}"
+        return stored_text(value)
     if isinstance(value, datetime.datetime):
         return value.isoformat(" ").removesuffix(" 00:00:00")
     return str(value)

@@ -1,17 +1,15 @@
-"""Find a table among rows of text: its header, and what stands below it."""
+"""Find a table's header among rows of text."""
 
 import re
 from collections.abc import Sequence
 
-import numpy as np
 import pandas as pd
 
-from pycountpanel._errors import DataError, DataWarning, warn
+from pycountpanel._errors import DataError
 from pycountpanel.files._cells import is_missing, looks_like_data, trim
 from pycountpanel.files._source import Source
 
 SAMPLE_ROWS = 200
-LAST_ROWS = 5
 Rows = Sequence[Sequence[str]]
 
 
@@ -67,35 +65,6 @@ def header_position(rows: Rows, header_row: int | None, source: Source) -> int:
             "the separator with --sep (in Python, header_row= and sep=)."
         )
     return at
-
-
-def is_footnote(row: Sequence[str]) -> bool:
-    first = trim(row[0])
-    lone_text = count_filled(row) == 1 and (
-        first.startswith("#") or bool(re.search(r"[^\W\d]:? ", first))
-    )
-    return lone_text or first.lower().rstrip(":") in ("total", "totals", "sum", "grand total")
-
-
-def tidy(names: list[str], cells: pd.DataFrame, source: Source) -> tuple[list[str], pd.DataFrame]:
-    """Remove empty rows and columns, repeated headers, and totals or notes below the table."""
-    stripped = cells.fillna("").apply(lambda column: column.str.strip())
-    filled = stripped != ""
-    keep = filled.any(axis=1) & ~(stripped == names).all(axis=1)
-    for label in reversed(keep.index[keep][-LAST_ROWS:]):
-        row = [cell for cell, name in zip(stripped.loc[label], names) if cell or name]
-        # A firm may be called Total, but then it has other rows.
-        if len(row) < 2 or not is_footnote(row) or (stripped == row[0]).to_numpy().sum() > 1:
-            break
-        warn(
-            f"The row {row[0][:40]!r} at the end of {source.given.name} was passed over.",
-            DataWarning,
-        )
-        keep[label] = False
-    if not keep.any():
-        raise DataError(f"{source} has a header but no rows.")
-    used = np.flatnonzero(np.array(names, dtype=bool) | filled[keep].any().to_numpy())
-    return [names[j] or f"column{j + 1}" for j in used], stripped[keep].iloc[:, used]
 
 
 def with_eurostat_keys(table: pd.DataFrame) -> pd.DataFrame:

@@ -80,8 +80,10 @@ class PlainNumbers:
         if self._fixed and (content.take(ends - self._fixed, mode="clip") != _POINT).any():
             self._fixed = 0
         if not self._padded:
-            ending = cells.take(np.flatnonzero(content.take(ends - 1) == _ZERO))
-            self._padded = bool(pc.any(pc.match_substring_regex(ending, r"\.\d+0$")).as_py())
+            zeros = np.flatnonzero(content.take(ends - 1) == _ZERO)
+            if len(zeros := zeros[content.take(ends[zeros] - 2, mode="clip") != _POINT]):
+                padded = pc.match_substring_regex(cells.take(zeros), r"\.\d+0$")
+                self._padded = bool(pc.any(padded).as_py())
         # 10.1 beside 10.10 may be two codes.
         if self._padded and not self._fixed:
             raise _DoubtError

@@ -1,27 +1,48 @@
 """R's data files. rdata parses them, and only the chosen data frame is converted."""
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from dateutil.tz import tzlocal
+from dateutil.tz import gettz, tzlocal
 
 from pycountpanel._errors import DataWarning, warn
-from pycountpanel._extras import require
 from pycountpanel.files._dates import times_of
+from pycountpanel.files._encoding import as_windows, warn_of_guess
 from pycountpanel.files._r_parser import parse
 from pycountpanel.files._source import Source
 
 _Text = Callable[[Any], Any]
+_MARKED_LATIN, _MARKED_UNICODE = 1 << 2, 1 << 3
+
+
+class _Decoder:
+    """R marks a text as Latin-1 or UTF-8, or leaves it in the encoding of its author's locale."""
+
+    def __init__(self, given: str | None, native: str | None) -> None:
+        self._given, self._native, self.guessed = given, native, False
+
+    def __call__(self, node: Any) -> str | None:
+        if (content := node.value) is None:
+            return None
+        if node.info.gp & _MARKED_LATIN:
+            return as_windows(content)  # as R itself converts it
+        is_unicode = node.info.gp & _MARKED_UNICODE
+        if self._given and not is_unicode:
+            return str(content.decode(self._given))
+        for encoding in ("utf-8" if is_unicode else self._native or "utf-8", "utf-8"):
+            with suppress(UnicodeError, LookupError):
+                return str(content.decode(encoding))
+        self.guessed = True
+        return as_windows(content)
 
 
 def read_r(source: Source, encoding: str | None) -> pd.DataFrame:
-    rdata, parsed = require("rdata", "files", "Reading R data"), parse(source)
-    text = partial(
-        rdata.conversion.convert_char, default_encoding=encoding or parsed.extra.encoding
-    )
+    parsed = parse(source)
+    text = _Decoder(encoding, parsed.extra.encoding)
     root = parsed.object
     if _is_frame(root, text):
         objects = {source.sheet or "": root}
@@ -29,6 +50,8 @@ def read_r(source: Source, encoding: str | None) -> pd.DataFrame:
         objects = dict(_members(root, text) if _type(root) == "VEC" else _pairs(root))
     frames = {name: value for name, value in objects.items() if _is_frame(value, text)}
     columns = list(_columns(source.choose(frames, "data frame"), text, ""))
+    if text.guessed:
+        warn_of_guess(source.given)
     table = pd.DataFrame(dict(enumerate(values for _, values in columns)))
     return table.set_axis([name for name, _ in columns], axis=1)
 
@@ -104,8 +127,11 @@ def _vector(node: Any, name: str, text: _Text) -> Any:
 def _times(seconds: Any, name: str, zone: str | None) -> Any:
     """As a clock in the column's own time zone shows them; without one, as R would here."""
     times = times_of(seconds, name)
+    if not zone and not np.nan_to_num(seconds % 86400).any():
+        zone = "UTC"  # as.POSIXct() of a date gives these
     try:
-        times = times.tz_convert(zone or tzlocal())
+        # Unlike tzlocal, gettz knows the offsets of past years.
+        times = times.tz_convert(zone or gettz() or tzlocal())
     except (LookupError, ValueError):
         warn(f"The time zone {zone!r} of {name} is unknown, so it is in UTC.", DataWarning)
     clock = times.tz_localize(None)

@@ -20,8 +20,10 @@ from pycountpanel.files._bulk import read_in_bulk
 from pycountpanel.files._cells import Cells, Rules, convert, trim
 from pycountpanel.files._encoding import BinaryFileError, decode
 from pycountpanel.files._excel import read_sheet
-from pycountpanel.files._layout import tidy, with_eurostat_keys
+from pycountpanel.files._layout import with_eurostat_keys
+from pycountpanel.files._notes import tidy
 from pycountpanel.files._r_data import read_r
+from pycountpanel.files._sheet_cells import SheetCells
 from pycountpanel.files._source import BY_SUFFIX, Source, unpacked
 from pycountpanel.files._text import find_dialect, read_cells
 from pycountpanel.specs._models import as_names, check_names
@@ -96,7 +98,8 @@ def _table(
     names: list[str], cells: pd.DataFrame, source: Source, rules: Rules, sep: str | None
 ) -> pd.DataFrame:
     names, cells = tidy([trim(name) for name in names], cells, source)
-    columns = [Cells(name, cells[label]) for name, label in zip(names, cells)]
+    kind = SheetCells if sep is None else Cells
+    columns = [kind(name, cells[label]) for name, label in zip(names, cells)]
     return pd.concat(convert(columns, rules, sep, {}), axis=1).set_axis(names, axis=1)
 
 

@@ -12,13 +12,8 @@ import pandas as pd
 
 from pycountpanel._errors import DataError, DataWarning, warn
 from pycountpanel.files._cells import looks_like_data, trim
-from pycountpanel.files._layout import (
-    SAMPLE_ROWS,
-    count_filled,
-    find_header,
-    header_position,
-    is_footnote,
-)
+from pycountpanel.files._layout import SAMPLE_ROWS, count_filled, find_header, header_position
+from pycountpanel.files._notes import NoteFinder, is_footnote, opens_notes, rows_above_notes
 from pycountpanel.files._source import Source
 
 SAMPLE_SIZE = 1_000_000
@@ -46,6 +41,7 @@ def _find_separator(text: str, headed: bool) -> str:
         if sep == " " and merits:
             break
         rows = [row for _, row in itertools.islice(records(text, sep), SAMPLE_ROWS)]
+        rows = rows[: rows_above_notes(rows, 2)]  # notes can outnumber a short table's rows
         widths = Counter(len(row) for row in rows if count_filled(row))
         width, lines = max(widths.items(), key=lambda pair: pair[::-1], default=(0, 0))
         if width > 1 and 2 * lines >= widths.total():
@@ -103,24 +99,21 @@ def read_cells(text: str, dialect: Dialect, source: Source) -> tuple[list[str], 
     return names + [""] * (width - len(names)), cells
 
 
-def _notes_begin(row: list[str], lines: list[str], line: int, sep: str) -> bool:
-    """A rule, as in CDC WONDER's exports, or a heading; and no row of the table after it."""
-    if len(row) != 1 or not re.fullmatch(r"[-=_*]{3,}|[^\W\d][\w ]*:", trim(row[0])):
-        return False
-    return all(count_filled(cells) <= 1 for _, cells in records("\n".join(lines[line:]), sep))
+def _rows_from(first: int, lines: list[str], sep: str) -> Iterator[list[str]]:
+    return csv.reader((lines[j] for j in range(first - 1, len(lines))), delimiter=sep)
 
 
 def _check_records(
     text: str, lines: list[str], dialect: Dialect, source: Source
 ) -> tuple[int, set[int]]:
     """The widest row's cells, and the lines to pass over. pandas would pad a cut row silently."""
-    sep, n_names = dialect.sep, len(dialect.names)
+    sep, n_names, finder = dialect.sep, len(dialect.names), NoteFinder()
     width, usual, notes, last = n_names, 0, set[int](), 0
     for line, row in records(text, sep):
         first, last = last + 1, line
         if line <= dialect.header_line:
             continue
-        if usual > 1 and _notes_begin(row, lines, line, sep):
+        if opens_notes(row) and finder.begin_at(row, _rows_from(first, lines, sep), usual):
             notes.update(range(first, len(lines) + 1))
             warn(
                 f"The notes from line {first} of {source.given.name} were passed over.", DataWarning

@@ -5,6 +5,7 @@ import time
 
 import numpy as np
 import pandas as pd
+import pyreadstat
 import pytest
 
 import pycountpanel as cp
@@ -151,3 +152,111 @@ def test_suppression_codes_and_empty_units_are_named(panel):
         cp.WithinPoisson(
             "y ~ x", panel.assign(unit=panel.unit.where(panel.period < 3)), index=INDEX
         )
+
+
+@quiet
+@pytest.mark.parametrize(
+    ("output", "links", "code"),
+    [
+        ('"~/marker.txt"', {}, 0),
+        ("l", {"k": "k", "m": "..", "l": "k/../m/marker.txt"}, 2),
+        ("l", {"l": "nowhere/../g.csv"}, 2),
+        ("l", {"l": "l"}, 2),
+        ("l", {"l": "earlier.txt"}, 0),
+        ("g.dat", {}, 2),
+        ("b1.csv", {}, 2),
+    ],
+)
+def test_the_path_that_is_checked_is_the_one_written(
+    panel, tmp_path, monkeypatch, output, links, code
+):
+    (folder := tmp_path / "received" / "~").mkdir(parents=True)
+    monkeypatch.setenv("HOME", str(tmp_path))
+    monkeypatch.chdir(folder := folder.parent)
+    panel[["y", "x", "period"]].to_csv("g.csv", index=False)
+    for file in (tmp_path / "marker.txt", folder / "g.dat", folder / "earlier.txt"):
+        file.write_text("mine")
+    (folder / "aux.csv").write_text("6,40\n")
+    for name, target in links.items():
+        (folder / name).symlink_to(target)
+    (folder / "a.run").write_text(
+        'dataset="g"; auxset="aux"; let yvar=y; let xvar=x; let lx=0; let timevar=period; model=1;'
+        f"nonseqz=1; let nseqzvar=x; let lnseqz=0; saveres=1; output file = {output} reset;"
+    )
+    kept = {f: f.read_text() for f in (tmp_path / "marker.txt", *folder.glob("g.*"))}
+    assert main(["expend", "a.run"]) == code
+    assert {file: file.read_text() for file in kept} == kept
+
+
+@pytest.mark.parametrize("rows", [30, 30_000])
+def test_a_late_cell_counts_in_a_file_of_any_size(tmp_path, rows):
+    (file := tmp_path / "d.txt").write_text("id\ty\n" + "1\t1.861\n" * rows + "2\t960\n")
+    with pytest.warns(cp.DataWarning, match="both 960 and 1.861"):
+        cp.read_table(file)
+    file.write_text("a\tb\n" + "0.5\t1,861\n" * rows + "1e3\t1,861\n")
+    assert set(cp.read_table(file)["b"]) == {1861}
+
+
+def test_a_workbook_s_stored_fractions_ignore_the_decimal_mark(tmp_path):
+    columns = {"x": [1.5, 0.1 + 0.2, "2,5"], "code": [10.1, 10.2, "M"], "y": ["1.860", 960, 1]}
+    pd.DataFrame(columns).to_excel(file := tmp_path / "d.xlsx", index=False)
+    found = cp.read_table(file, decimal=",")
+    assert found["x"].tolist() == pytest.approx([1.5, 0.3, 2.5], abs=1e-15)
+    assert found["code"].tolist() == ["10.1", "10.2", "M"]
+    assert found["y"].tolist() == [1860, 960, 1]
+    assert cp.read_table(file, text="x", decimal=",")["x"].tolist()[::2] == ["1.5", "2,5"]
+    pd.DataFrame(columns | {"x": 1.5}).to_excel(file, index=False)
+    with pytest.warns(cp.DataWarning, match="both 960 and 1.860"):
+        cp.read_table(file)
+
+
+def test_long_ids_stay_exact_in_an_index_and_beside_any_labels(tmp_path):
+    ids, file = pd.array([2**60 + 1, 2**60 + 2, None], "Int64"), tmp_path / "d.parquet"
+    pd.DataFrame({"id": ids, "t": 1, "y": [1, 2, 3]}).set_index(["id", "t"]).to_parquet(file)
+    assert [key[0] for key in cp.read_table(file).index[:2]] == [2**60 + 1, 2**60 + 2]
+    table = pd.DataFrame({("x", "a"): [np.inf, np.nan], ("x", "b"): [1, 2]})
+    table.to_parquet(file)
+    assert cp.read_table(file).equals(table)
+
+
+@pytest.mark.r
+@pytest.mark.parametrize("made", ['"2010-01-01"', 'as.Date("2010-01-01")'])
+def test_r_s_local_dates_keep_their_day_under_past_offsets(tmp_path, monkeypatch, made):
+    monkeypatch.setenv("TZ", "America/Sao_Paulo")
+    code = f"saveRDS(data.frame(t = as.POSIXct({made})), commandArgs(TRUE))"
+    subprocess.run(["Rscript", "-e", code, file := tmp_path / "d.rds"], check=True)
+    assert cp.read_table(file)["t"][0] == pd.Timestamp("2010-01-01")
+
+
+@pytest.mark.r
+def test_r_s_windows_text(tmp_path):
+    code = (
+        "b <- rawToChar(as.raw(c(138, 252))); m <- b; Encoding(m) <- 'latin1';"
+        "saveRDS(data.frame(b, m), commandArgs(TRUE))"
+    )
+    subprocess.run(["Rscript", "-e", code, file := tmp_path / "d.rds"], check=True)
+    with pytest.warns(cp.DataWarning, match="--encoding"):
+        assert cp.read_table(file).iloc[0].tolist() == ["Šü", "Šü"]
+    assert cp.read_table(file, encoding="cp1251").iloc[0].tolist() == ["Љь", "Šü"]
+
+
+def with_bytes(file, write, text):
+    write(pd.DataFrame({"town": ["QQQQ"], "y": [1.0]}), str(file))
+    file.write_bytes(file.read_bytes().replace(b"QQQQ", text))
+    return file
+
+
+@pytest.mark.parametrize("encoding", ["latin-1", "latin_1", "mac_roman", "windows-1250"])
+@pytest.mark.parametrize("suffix", ["sav", "xpt", "dta"])
+def test_an_encoding_is_honoured_under_any_of_its_names(tmp_path, suffix, encoding):
+    write = {
+        "sav": pyreadstat.write_sav,
+        "xpt": pyreadstat.write_xport,
+        "dta": lambda table, file: table.to_stata(file, version=118),
+    }[suffix]
+    file = with_bytes(tmp_path / f"d.{suffix}", write, text := b"\xa3\xf3d\xfc")
+    assert cp.read_table(file, encoding=encoding)["town"][0] == text.decode(encoding)
+    with pytest.warns(cp.DataWarning, match="read as Windows-1252"):
+        assert cp.read_table(file)["town"][0] == text.decode("cp1252")
+    with pytest.raises(cp.DataError, match="another encoding"):
+        cp.read_table(file, encoding="utf_8")

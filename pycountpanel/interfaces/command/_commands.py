@@ -14,7 +14,8 @@ from pycountpanel._extras import require
 from pycountpanel._version import __version__
 from pycountpanel.files._read import read_table
 from pycountpanel.interfaces.expend._output import report
-from pycountpanel.interfaces.expend._plan import confined, translate
+from pycountpanel.interfaces.expend._paths import confined, named_inputs
+from pycountpanel.interfaces.expend._plan import translate
 from pycountpanel.interfaces.expend._runfile import parse
 from pycountpanel.models._catalogue import MODELS
 from pycountpanel.results._compare import compare
@@ -112,8 +113,11 @@ def expend(arguments: Namespace) -> int:
     output = confined(run, run.output) if run.output else None
     names = ("b1", "v1", "b2", "v2") if run.switch("saveres") else ()
     saved = [confined(run, f"{name}.csv") for name in names]
-    for file in saved + ([output] if output else []):
-        _check_output(file, [run.path, *plan.inputs])
+    outputs = saved + ([output] if output else [])
+    for file in outputs:
+        _check_output(file, [run.path, *plan.inputs, *named_inputs(run)])
+        if outputs.count(file) > 1:
+            raise SpecificationError(f"Two outputs would go to {file}. Choose another name.")
     model = MODELS[plan.model](plan.formula, plan.data, **plan.options)
     start = {name: plan.start.get(name, 0.0) for name in model.param_names}
     result = model.fit(vcov="classical", start=start)

@@ -2,7 +2,7 @@
 
 import re
 from dataclasses import dataclass
-from pathlib import Path, PureWindowsPath
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,13 +11,12 @@ import pandas as pd
 from pycountpanel._errors import (
     AssumptionWarning,
     DataError,
-    DataWarning,
-    listing,
     suggestion,
     warn,
 )
-from pycountpanel.files._read import SUFFIXES, read_table
+from pycountpanel.files._read import read_table
 from pycountpanel.formula._tokens import quote
+from pycountpanel.interfaces.expend._paths import find_table
 from pycountpanel.interfaces.expend._runfile import RunFile
 
 
@@ -38,36 +37,6 @@ class Plan:
     # ExpEnd's spelling of instruments and coefficients.
     instrument_labels: list[str]
     labels: dict[str, str]
-
-
-def beside(run: RunFile, written: str) -> Path:
-    """A path from the run file. One whose folder is not here is looked for next to the run file."""
-    path = run.path.parent / re.sub(r"\\+", "/", written)
-    return path if path.parent.is_dir() else run.path.parent / PureWindowsPath(written).name
-
-
-def confined(run: RunFile, written: str) -> Path:
-    """A path to write. A stranger's run file must not reach beyond its own folder."""
-    folder, path = run.path.parent.resolve(), beside(run, written)
-    if not path.resolve().is_relative_to(folder) and path.parent.resolve() != folder:
-        path = run.path.parent / PureWindowsPath(written).name
-        warn(f"{written} is outside the run file's folder, so {path} is written.", DataWarning)
-    if not path.resolve().is_relative_to(folder):
-        raise DataError(f"{path} leads out of the run file's folder, so it is not written.")
-    return path
-
-
-def _find_table(run: RunFile, setting: str, flag: str) -> Path:
-    wanted = beside(run, run.words(setting, 1)[0])
-    stem = wanted.name.lower().removesuffix(".dat")
-    names = {stem, *(stem + suffix for suffix in SUFFIXES)}
-    found = sorted(f for f in wanted.parent.iterdir() if f.name.lower() in names and f.is_file())
-    # An export usually lies beside the Gauss data set that it came from.
-    found = [file for file in found if file.suffix.lower() != ".dat"] or found
-    if len(found) != 1:
-        fault = f"could be any of {listing(f.name for f in found)}" if found else "was not found"
-        raise run.error(setting, f"names {wanted}, which {fault}. Give the file with {flag}.")
-    return found[0]
 
 
 def _unit_lengths(path: Path, rows: int) -> tuple[list[int], list[int]]:
@@ -187,9 +156,9 @@ def _model(run: RunFile, kind: int) -> tuple[str, str, dict[str, Any]]:
 def translate(
     run: RunFile, data_path: Path | None, aux_path: Path | None, reading: dict[str, Any]
 ) -> Plan:
-    data_path = data_path or _find_table(run, "dataset", "--data")
+    data_path = data_path or find_table(run, "dataset", "--data")
     given = _Translation(run, read_table(data_path, **reading))
-    aux_path = aux_path or _find_table(run, "auxset", "--aux")
+    aux_path = aux_path or find_table(run, "auxset", "--aux")
     kind, y = run.integer("model", most=2), given.columns("yvar", 1)[0]
     heading, model, options = _model(run, kind)
     order = run.integer("lfmlag") if run.switch("lfmy") else 0

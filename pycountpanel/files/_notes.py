@@ -1,0 +1,120 @@
+"""Pass over the rows of a table that are not data, such as notes and totals."""
+
+import re
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+import pandas as pd
+
+from pycountpanel._errors import DataError, DataWarning, warn
+from pycountpanel.files._cells import looks_like_data, trim
+from pycountpanel.files._layout import SAMPLE_ROWS, Rows, count_filled
+from pycountpanel.files._source import Source
+
+LAST_ROWS = 5
+# The column in which CDC WONDER marks the totals that it puts among the rows.
+MARKS_TOTALS = "Notes"
+_NOTE = r"(?:foot)?notes?|sources?|caveats?"
+_LABELLED_NOTE = re.compile(rf"\s*(?:{_NOTE})\s*:", re.I)
+_HEADING = re.compile(rf"[-=_*]{{3,}}|[^\W\d][\w ]*:|{_NOTE}", re.I)
+
+
+def is_footnote(row: Sequence[str]) -> bool:
+    first = trim(row[0])
+    lone_text = count_filled(row) == 1 and (
+        first.startswith(tuple("#*(\u00a9\u2020")) or bool(re.search(r"[^\W\d]:? ", first))
+    )
+    return lone_text or first.lower().rstrip(":") in ("total", "totals", "sum", "grand total")
+
+
+def opens_notes(row: Sequence[str]) -> bool:
+    """A rule, a heading, or a line such as "Source: Census, 2020"."""
+    if not row or _LABELLED_NOTE.match(row[0]):
+        return bool(row)
+    return bool(_HEADING.fullmatch(row[0].strip())) and count_filled(row) == 1
+
+
+def _is_table_row(row: Sequence[str], width: int) -> bool:
+    cells = [cell for cell in map(trim, row) if cell]
+    return len(cells) >= max(width, 3) or (len(cells) > 1 and any(map(looks_like_data, cells)))
+
+
+def _are_notes(rows: Iterable[Sequence[str]], width: int) -> bool:
+    labelled = 0
+    for row in rows:
+        if _is_table_row(row, width):
+            labelled += 1
+            if not opens_notes(row) or labelled > LAST_ROWS:
+                return False
+    return True
+
+
+class NoteFinder:
+    """Is shown a table's rows in order, and says where the notes below them begin."""
+
+    def __init__(self) -> None:
+        # The table's own rows may begin as notes do.
+        self._is_usual = False
+
+    def begin_at(self, row: Sequence[str], rest: Iterable[Sequence[str]], width: int) -> bool:
+        """`row` opens notes, and `rest` starts with it. At the first row, `width` is 0."""
+        is_lone = count_filled(row) == 1
+        if width > 1 and (is_lone or not self._is_usual) and _are_notes(rest, width):
+            return True
+        self._is_usual |= not is_lone
+        return False
+
+
+def rows_above_notes(rows: Rows, least: int) -> int:
+    """How many there are, if the table has `least` rows or more."""
+    finder, width = NoteFinder(), 0
+    for at, row in enumerate(rows):
+        if opens_notes(row) and finder.begin_at(row, rows[at:], width if at >= least else 0):
+            return at
+        width = max(width, len(row))
+    return len(rows)
+
+
+def _without_notes(cells: pd.DataFrame, source: Source) -> pd.DataFrame:
+    rows = cells.tail(SAMPLE_ROWS).to_numpy().tolist()
+    if (at := rows_above_notes(rows, 1)) == len(rows):
+        return cells
+    warn(
+        f"The notes from {rows[at][0][:40]!r} at the end of {source.given.name} were passed over.",
+        DataWarning,
+    )
+    return cells.iloc[: at - len(rows)]
+
+
+def _without_totals(names: list[str], cells: pd.DataFrame, source: Source) -> pd.DataFrame:
+    if names[0] != MARKS_TOTALS or set(cells.iloc[:, 0]) != {"", "Total"}:
+        return cells
+    totals = cells.iloc[:, 0] == "Total"
+    warn(
+        f"The rows of {source.given.name} that its column {MARKS_TOTALS} marks as a total were "
+        f"passed over ({totals.sum():,} in all).",
+        DataWarning,
+    )
+    return cells[~totals]
+
+
+def tidy(names: list[str], cells: pd.DataFrame, source: Source) -> tuple[list[str], pd.DataFrame]:
+    """Remove empty rows and columns, repeated headers, and totals or notes below the table."""
+    stripped = cells.fillna("").apply(lambda column: column.str.strip())
+    stripped = _without_totals(names, _without_notes(stripped, source), source)
+    filled = stripped != ""
+    keep = filled.any(axis=1) & ~(stripped == names).all(axis=1)
+    for label in reversed(keep.index[keep][-LAST_ROWS:]):
+        row = [cell for cell, name in zip(stripped.loc[label], names) if cell or name]
+        # A firm may be called Total, but then it has other rows.
+        if len(row) < 2 or not is_footnote(row) or (stripped == row[0]).to_numpy().sum() > 1:
+            break
+        warn(
+            f"The row {row[0][:40]!r} at the end of {source.given.name} was passed over.",
+            DataWarning,
+        )
+        keep[label] = False
+    if not keep.any():
+        raise DataError(f"{source} has a header but no rows.")
+    used = np.flatnonzero(np.array(names, dtype=bool) | filled[keep].any().to_numpy())
+    return [names[j] or f"column{j + 1}" for j in used], stripped[keep].iloc[:, used]

@@ -1,0 +1,77 @@
+"""What stands below a table, or among its rows, and is not data."""
+
+import csv
+import io
+
+import openpyxl
+import pytest
+
+import pycountpanel as cp
+
+NOTES = [
+    "Source: Census, 2020",
+    "Source: Census Bureau, 2020, table 4",
+    "Source:Eurostat",
+    "Notes:\nCounts are rounded, see text",
+    "Notes\nRounded to ten",
+    "Notes:,,\nRounded,,",
+    "---,,\n" + "Rounded,,\n" * 9,
+    "Source: Census, 2020\nNote: revised, 2021",
+    "(c) OECD",
+    "* provisional",
+    "(4 rows)",
+]
+
+
+def table(rows, width):
+    lines = (["id", "y", "x"], *([j, j % 7, j % 3] for j in range(rows)))
+    return "".join(",".join(map(str, line[:width])) + "\n" for line in lines)
+
+
+@pytest.mark.parametrize("note", NOTES)
+@pytest.mark.parametrize(("rows", "width"), [(4, 2), (4, 3), (20_000, 3)])
+def test_notes_are_passed_over(tmp_path, note, rows, width):
+    (file := tmp_path / "d.csv").write_text(table(rows, width) + note + "\n")
+    with pytest.warns(cp.DataWarning, match="passed over"):
+        found = cp.read_table(file)
+    assert found["id"].tolist() == list(range(rows))
+
+
+@pytest.mark.parametrize("note", NOTES[:8])
+def test_a_workbook_s_notes_are_passed_over(tmp_path, note):
+    book = openpyxl.Workbook()
+    for row in csv.reader(io.StringIO(table(4, 3) + note)):
+        book.active.append(row)
+    book.save(file := tmp_path / "d.xlsx")
+    with pytest.warns(cp.DataWarning, match="passed over"):
+        assert cp.read_table(file)["id"].tolist() == [0, 1, 2, 3]
+
+
+def test_rows_that_only_begin_like_notes_stay(tmp_path, recwarn):
+    rows = "".join(f"Source: s{j},{j}\n" for j in range(9))
+    (file := tmp_path / "d.csv").write_text("kind,y\n" + rows)
+    assert cp.read_table(file)["y"].tolist() == list(range(9))
+    (file := tmp_path / "e.csv").write_text("kind,y\nOther,1\nSource: a,2\nOther,3\n")
+    assert cp.read_table(file)["y"].tolist() == [1, 2, 3]
+    assert not recwarn
+
+
+def test_a_cut_row_is_still_refused(tmp_path):
+    (file := tmp_path / "d.csv").write_text(table(4, 3) + "Notes:\n4,4")
+    with pytest.raises(cp.DataError, match="truncated"):
+        cp.read_table(file)
+
+
+@pytest.mark.parametrize("counties", [2, 8, 3000])
+@pytest.mark.parametrize("notes", [0, 50])
+def test_a_wonder_export_loses_its_totals_and_notes(tmp_path, counties, notes):
+    lines = ['"Notes"\t"County"\t"Year"\tDeaths']
+    for county in range(counties):
+        lines += [f'\t"C{county}, OH"\t"{2010 + t}"\t{t}' for t in range(4)]
+        lines += [f'"Total"\t"C{county}, OH"\t\t6']
+    lines += ['"---"', *['"Deaths are suppressed, see the help page."'] * notes] * bool(notes)
+    (file := tmp_path / "d.txt").write_text("\n".join(lines))
+    with pytest.warns(cp.DataWarning) as caught:
+        found = cp.read_table(file)
+    assert found["Deaths"].tolist() == [0, 1, 2, 3] * counties
+    assert f"({counties:,} in all)" in str(caught[-1].message)
