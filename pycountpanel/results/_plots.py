@@ -86,7 +86,7 @@ def robust_curve(
     ax.set(xlabel=_literal(wald.name), ylabel="p-value", xlim=(low, high), ylim=(-0.1, 1.02))
     if not intervals:
         ax.set_title("The set is empty: every value is rejected")
-    ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=4, frameon=False, fontsize=8)
+    ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=2, frameon=False, fontsize=8)
     return ax
 
 

@@ -15,8 +15,8 @@ own_copy <- function(column) {
   if (is.list(column) || !is.null(dim(column))) {
     return(column)
   }
-  # Indexing copies, so that data.table's := cannot reach the fit.
-  column <- unname(column[seq_along(column)])
+  # Both copy, so that data.table's := cannot reach the fit. The first needs no index.
+  column <- if (is.null(attributes(column))) c(column) else unname(column[seq_along(column)])
   if (is.object(column) && !is.factor(column) && anyNA(column)) column[is.na(column)] <- NA
   column
 }

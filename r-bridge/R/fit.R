@@ -145,10 +145,13 @@ logLik.pycountpanel_fit <- function(object, ...) {
   structure(object$loglik, df = df, nobs = object$nobs, class = "logLik")
 }
 
-# Packages ask any model for these, and take NULL to mean that it has none.
-refuse_or_null <- function(message, caller) {
+# Packages ask any model for these, and take NULL to mean that it has none. A user is told why.
+none_because <- function(message, caller) {
   home <- topenv(caller)
-  if (!isNamespace(home) || environmentName(home) %in% c("base", "pycountpanel")) abort(message)
+  if (!isNamespace(home) || environmentName(home) %in% c("base", "pycountpanel")) {
+    warning(warningCondition(message, class = "pycountpanel_warning"))
+  }
+  NULL
 }
 
 #' @rdname pycountpanel_fit
@@ -156,7 +159,7 @@ refuse_or_null <- function(message, caller) {
 #' @export
 df.residual.pycountpanel_fit <- function(object, ...) {
   if (is.null(object$loglik)) {
-    return(refuse_or_null(
+    return(none_because(
       "A moment model has no residual degrees of freedom. Its tests are normal or chi-squared.",
       parent.frame()
     ))
@@ -170,7 +173,7 @@ df.residual.pycountpanel_fit <- function(object, ...) {
 #' @export
 deviance.pycountpanel_fit <- function(object, ...) {
   if (is.null(object$loglik) || !is_poisson(object <- with_rows(object))) {
-    return(refuse_or_null("Only a fit by Poisson's likelihood has a deviance.", parent.frame()))
+    return(none_because("Only a fit by Poisson's likelihood has a deviance.", parent.frame()))
   }
   refuse_dots(...)
   used <- used_rows(object)

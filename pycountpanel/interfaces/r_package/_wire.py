@@ -77,7 +77,7 @@ def encode(value: Any, vectors: list[Floats] | None) -> Any:
         table = value if isinstance(value.index, pd.RangeIndex) else labelled.reset_index()
         return {"type": "table", "columns": {str(name): table[name].tolist() for name in table}}
     if isinstance(value, Crosscheck | Verification):
-        return encode(value.table, vectors)
+        return encode(value.table, vectors) | {"report": repr(value)}
     if isinstance(value, dict) and value.get("type") != "fit":
         return {"type": "list", "items": {k: encode(item, vectors) for k, item in value.items()}}
     return value if isinstance(value, dict) else {"type": "plain", "value": value}

@@ -53,3 +53,13 @@ test_that("a column that only R can compute is named, and its remedy works", {
   drawn <- iv_poisson(y ~ x, d, subset = runif(nrow(d)) > 0.2)
   expect_warning(save_fit(drawn, withr::local_tempfile()), "\\(subset\\).*model.frame")
 })
+
+test_that("a verification prints its verdict, and is still a table", {
+  skip_if_not(pycountpanel_available())
+  file <- withr::local_tempfile(fileext = ".json")
+  save_fit(iv_poisson(breaks ~ wool, warpbreaks), file)
+  check <- fit_member(load_fit(file, warpbreaks), "verification")
+  expect_s3_class(check, "data.frame")
+  expect_output(print(check), "agrees", ignore.case = TRUE)
+  expect_output(print(check), "breaks ~ wool")
+})

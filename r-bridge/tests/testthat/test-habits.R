@@ -137,8 +137,8 @@ test_that("waldtest, deviance and df.residual agree with glm when a regressor is
   same(c(deviance(within), df.residual(within)), c(deviance(dummies), df.residual(dummies)))
   moments <- suppressWarnings(dynamic_poisson(y ~ x + z, d, ~ firm + year))
   same(suppressWarnings(lmtest::waldtest(moments, "x"))$Chisq[2], wald_test(moments, "x = 0")$stat)
-  expect_error(deviance(moments), "Poisson's likelihood")
-  expect_error(df.residual(moments), "moment model")
+  expect_warning(expect_null(deviance(moments)), "Poisson's likelihood")
+  expect_warning(expect_null(df.residual(moments)), "moment model")
   expect_null(eval(call("df.residual", moments), asNamespace("lmtest")))
 })
 
