@@ -10,7 +10,8 @@ from pycountpanel.moments._unit_system import UnitMoments
 
 # Moments times coefficients. The scan's time and memory grow with the square of that.
 LARGEST_SCAN = 1000
-_STARTS, _ROUNDS = 64, 6
+# How many directions each round takes further: a wide look, then a long one at the best.
+_WIDTHS = (64,) * 6 + (6,) * 30
 
 
 def _sums_of_slopes(base: UnitMoments, basis: Floats) -> tuple[Floats, Floats]:
@@ -41,9 +42,10 @@ def scan(base: UnitMoments, basis: Floats) -> tuple[float, Floats]:
     products = (products * np.multiply.outer(scale, scale)).swapaxes(1, 2).reshape(k * k, q * q)
 
     # No start lies on an axis: along a dummy's, some moments vanish and the criterion jumps.
-    directions = np.random.default_rng(0).normal(size=(_STARTS, k))
+    directions = np.random.default_rng(0).normal(size=(_WIDTHS[0], k))
     lowest, best = np.inf, directions[0]
-    for _ in range(_ROUNDS):
+    for width in _WIDTHS:
+        directions = directions[:width]
         directions /= np.maximum(np.linalg.norm(directions, axis=1, keepdims=True), 1e-100)
         omega = (_outer(directions) @ products).reshape(-1, q, q)
         # Moments can be collinear.
@@ -57,4 +59,5 @@ def scan(base: UnitMoments, basis: Floats) -> tuple[float, Floats]:
         signal, noise = totals @ solved, (_outer(multipliers) @ products.T).reshape(-1, k, k)
         moved = (np.linalg.pinv(signal, hermitian=True) @ noise @ directions[:, :, None])[..., 0]
         directions = np.where(moved.any(axis=1, keepdims=True), moved, directions)
+        directions = directions[criteria.argsort()]
     return lowest, (basis * of_column) @ np.linalg.qr(np.column_stack([best, np.eye(k)]))[0]

@@ -17,6 +17,8 @@ class Case:
     model: Callable[[pd.DataFrame], Any]
     # What run.R is told: names and settings, never a value that Python computed.
     r: dict[str, Any]
+    # The places of R's coefficients that are minus infinity. We drop them; R keeps them.
+    infinite: tuple[int, ...] = ()
 
     @property
     def method(self) -> str:

@@ -138,7 +138,9 @@ def _zero_inflated() -> list[Case]:
             )
         )
         negbin = partial(pooled, distribution="negbin")
-        cases.append(Case("Pooled negbin", data, negbin, r | {"distribution": "negbin"}))
+        # Beside negative binomial counts, women have no excess zeros.
+        infinite = (1 + len(x) + len(w),) if w == ["female"] else ()
+        cases.append(Case("Pooled negbin", data, negbin, r | {"distribution": "negbin"}, infinite))
     for data, x, w, timed in (
         ("rwm5yr", ["outwork", "hhninc"], ["outwork", "hhninc"], False),
         ("PatentsRD", ["rdexp"], ["rdexp", "spil"], True),

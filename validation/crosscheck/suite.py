@@ -56,8 +56,11 @@ def compare(case: Case, r: dict[str, Any]) -> pd.DataFrame:
         of_fit, in_r = statistics_of(fit, case), r.get("statistics", {})
         statistics = {name: of_fit[name]() for name, value in in_r.items() if value}
     rows = [("converged", float(fit.converged), float(r.get("converged", [False])[0]))]
+    for place in case.infinite if "estimate" in r else ():
+        rows.append(("odds factor of a dropped coefficient", 0.0, math.exp(r["estimate"][place])))
     for key in (key for key in ours if key in r):
         theirs, kind = np.array(r[key], dtype=float), key + " s.e." * (key != "estimate")
+        theirs = np.delete(theirs, list(case.infinite))
         theirs = theirs if len(theirs) == len(ours[key]) else np.full(len(ours[key]), np.nan)
         rows += [(f"{kind}: {n}", v, t) for (n, v), t in zip(ours[key].items(), theirs)]
     for name, value in statistics.items():
