@@ -24,6 +24,7 @@ _DRAWS = re.compile(r"^[^#\n]*(\.plot(_\w+)?[(.]|\.savefig\(|\b(plt|pyplot)\.sub
 def _scratch() -> Iterator[None]:
     """The examples save files, print and warn, and none of that belongs to the build."""
     home, sink = Path.cwd(), io.StringIO()
+    pyplot.close("all")
     pyplot.switch_backend("agg")
     with TemporaryDirectory() as folder, redirect_stdout(sink), redirect_stderr(sink):
         os.chdir(folder)

@@ -18,7 +18,7 @@ from pycountpanel.interfaces.expend._runfile import parse
 from tests.formula.hostile import ESCAPES, hostile, noise, running_no_code
 from tests.helpers import INDEX, quiet
 
-pytestmark = quiet
+pytestmark = [quiet, pytest.mark.sweep]
 many = settings(max_examples=int(os.environ.get("FUZZ_EXAMPLES", 150)))
 
 

@@ -52,7 +52,10 @@ CASES = [
 ]
 every_model = pytest.mark.parametrize(
     "case",
-    CASES,
+    [
+        pytest.param(case, marks=[pytest.mark.sweep] if place >= len(MODELS) else [])
+        for place, case in enumerate(CASES)
+    ],
     ids=[f"{name}-{'-'.join(map(str, {**own, **fit}.values()))}" for name, own, fit in CASES],
 )
 

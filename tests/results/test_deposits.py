@@ -127,6 +127,7 @@ def shown(fit):
 
 
 @pytest.mark.parametrize("name", ["el", "negbin", "failed"])
+@pytest.mark.sweep
 def test_an_edit_to_any_leaf_fails_or_changes_nothing_that_is_shown(data, name):
     table = data[data.unit < 70]
     if name == "failed":

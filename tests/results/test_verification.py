@@ -63,6 +63,7 @@ def test_the_released_results_agree_with_their_refits(name):
     assert check.agrees, check.differences
 
 
+@pytest.mark.sweep
 def test_a_change_to_any_reported_number_is_caught(current):
     unreported = {
         "specification",
