@@ -10,10 +10,10 @@ from pathlib import Path
 from threadpoolctl import threadpool_info
 
 from validation.bench._absorbed import absorbed
-from validation.bench._outside import from_r, reading
+from validation.bench._outside import reading, whole_job
 from validation.bench._peers import against_peers
 from validation.bench._ratios import ratios
-from validation.bench._scale import scaling
+from validation.bench._scale import largest_run, scaling
 from validation.reporting import REPORTS, markdown_table, r_versions, versions_line, write_report
 
 _THREADS = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "NUMBA_NUM_THREADS", "RAYON_NUM_THREADS")
@@ -60,17 +60,25 @@ def main() -> None:
         "hurdle has no lag, and the same regressors in both parts. "
         "The peak is what `tracemalloc` sees, in a run of its own.",
         markdown_table(sizes),
+        "## The largest run",
+        "Five periods and one regressor, from the table to the summary. Each is one run, under "
+        "`tracemalloc`.",
+        markdown_table(largest_run(10 * options.largest)),
         "## One of our calls against another",
         "The two calls take turns on the same table, and each time is a median.",
         markdown_table(ratios(options.rounds, options.largest)),
         "## Reading a file",
         "A CSV file with a text id, a year, a count and three numbers. Each reading runs in a "
         "process of its own, and its memory is the rise in that process's peak. Times are medians. "
-        "`read_table` parses in one thread while it converts in another.",
+        "`read_table` parses in one thread while it converts in two others. The aim is twice "
+        "pandas' time.",
         markdown_table(reading(options.rounds, options.largest)),
-        "## From R",
-        "A `qd` fit and its summary, with three regressors, against the same in Python.",
-        markdown_table(from_r(options.largest)),
+        "## The whole job, in Python and from R",
+        f"Seconds for each step from a CSV file of {options.largest:,} rows, with five periods and "
+        "three regressors, to the summary. R reads with `data.table::fread`. The aim is that R "
+        "takes at most twice as long without the reading. It does more than Python, because an R "
+        "fit also holds a copy of its columns, its fitted values and the saved result.",
+        markdown_table(whole_job(options.largest)),
     )
 
 

@@ -22,23 +22,32 @@ table = read(sys.argv[2])
 print(time.perf_counter() - started, peak() - before)
 """
 _IN_PYTHON = """
-import sys, time, pandas, pycountpanel as cp
-data = pandas.read_csv(sys.argv[1])
+import sys, time, pycountpanel as cp
+make = getattr(cp, sys.argv[2])
 for _ in range(4):
-    started = time.perf_counter()
-    model = cp.CountPanel("y ~ x1 + x2 + x3", data, index=("unit", "period"), feedback=1)
-    str(model.fit().summary())
-    print(time.perf_counter() - started)
+    marks = [time.perf_counter()]
+    data = cp.read_table(sys.argv[1])
+    marks.append(time.perf_counter())
+    model = make("y ~ x1 + x2 + x3", data, index=("unit", "period"), feedback=1)
+    marks.append(time.perf_counter())
+    fit = model.fit()
+    marks.append(time.perf_counter())
+    str(fit.summary())
+    marks.append(time.perf_counter())
+    print(*(after - before for before, after in zip(marks, marks[1:])))
 """
 _IN_R = """
-d <- as.data.frame(data.table::fread(commandArgs(TRUE)))
 library(pycountpanel)
+given <- commandArgs(TRUE)
+make <- get(given[2])
+seconds <- function(step) cat(system.time(step)[["elapsed"]], "")
 for (turn in 1:4) {
-  took <- system.time(summary(fit <- count_panel(y ~ x1 + x2 + x3, d, ~ unit + period, 1)))
-  cat(took[["elapsed"]], "")
+  seconds(d <- as.data.frame(data.table::fread(given[1], nThread = 1)))
+  seconds(summary(fit <- make(y ~ x1 + x2 + x3, d, ~ unit + period, feedback = 1)))
 }
 cat(object.size(fit) / object.size(d))
 """
+_STEPS = ("Reading", "The model", "The fit", "The summary")
 
 
 def _numbers(*command: str | Path, **variables: str) -> list[float]:
@@ -70,15 +79,27 @@ def reading(rounds: int, largest: int) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-def from_r(largest: int) -> pd.DataFrame:
+def whole_job(largest: int) -> pd.DataFrame:
+    """The first turn pays for imports, and is not counted."""
+    rows = []
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder, "panel.csv")
-        panel(largest // 5, 5, 3, 5).to_csv(file, index=False)
+        panel(largest // 5, 5, 3, 5).round(5).to_csv(file, index=False)
         install = ["R", "CMD", "INSTALL", "-l", folder, str(_ROOT / "r-bridge")]
         subprocess.run(install, capture_output=True, check=True)
         variables = {"R_LIBS": folder, "RETICULATE_PYTHON": sys.executable}
-        *in_r, size = _numbers("Rscript", "-e", _IN_R, file, **variables)
-        in_python = _numbers(sys.executable, "-c", _IN_PYTHON, file)
-    ours, theirs = np.median(in_r[1:]), np.median(in_python[1:])
-    row = {"Rows": f"{largest:,}", "R, s": f"{ours:.2f}", "Python, s": f"{theirs:.2f}"}
-    return pd.DataFrame([row | {"Ratio": f"{ours / theirs:.2f}", "Fit over data": f"{size:.2f}"}])
+        for model, in_r in (("CountPanel", "count_panel"), ("DynamicPoisson", "dynamic_poisson")):
+            *times, size = _numbers("Rscript", "-e", _IN_R, file, in_r, **variables)
+            read, rest = np.median(np.reshape(times, (4, -1))[1:], axis=0)
+            times = _numbers(sys.executable, "-c", _IN_PYTHON, file, model)
+            steps = np.median(np.reshape(times, (4, -1))[1:], axis=0)
+            figures = {
+                **dict(zip(_STEPS, steps)),
+                "R's reading": read,
+                "The rest in R": rest,
+                "R over Python, without reading": rest / steps[1:].sum(),
+                "With reading": (read + rest) / steps.sum(),
+                "R's fit over its data, in size": size,
+            }
+            rows.append({"Model": model} | {key: f"{one:.2f}" for key, one in figures.items()})
+    return pd.DataFrame(rows)

@@ -92,3 +92,25 @@ def scaling(largest: int) -> pd.DataFrame:
         )
         print(*rows[-1].values(), sep="  ", flush=True)
     return pd.DataFrame(rows)
+
+
+def largest_run(units: int) -> pd.DataFrame:
+    """One fit of each, with its summary."""
+    data, rows = panel(units, 5, 1, 5), []
+    for label, model in (("qd", cp.CountPanel), ("DynamicPoisson", cp.DynamicPoisson)):
+        tracemalloc.start()
+        started = time.perf_counter()
+        str(fit_all(model, data).summary())
+        seconds, peak = time.perf_counter() - started, tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        rows.append(
+            {
+                "Model": label,
+                "Units": f"{units:,}",
+                "Time, s": f"{seconds:.1f}",
+                "Data, GB": f"{data.memory_usage().sum() / 1e9:.1f}",
+                "Peak above the data, GB": f"{peak / 1e9:.1f}",
+            }
+        )
+        print(*rows[-1].values(), sep="  ", flush=True)
+    return pd.DataFrame(rows)
