@@ -71,6 +71,14 @@ def inverse_root(gram: Floats) -> Floats:
     return (vectors[:, keep] / np.sqrt(values[keep])).T * scale
 
 
+def principal_axes(cov: Floats) -> tuple[Floats, Floats, Floats]:
+    """The standard errors, or 1 for none; and the eigenvalues and vectors of the correlations."""
+    size = np.sqrt(np.abs(cov.diagonal()))
+    size = np.where(size > 0, size, 1.0)
+    values, vectors = np.linalg.eigh(cov / size / size[:, None])
+    return size, values, vectors
+
+
 def whitening_basis(gram: Floats) -> Floats:
     """Upper-triangular A with A' gram A near the identity, of full rank whatever `gram` is."""
     if not len(gram):

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pycountpanel._errors import DataError
+from pycountpanel._errors import DataError, DataWarning, warn
 from pycountpanel._types import Floats
 from pycountpanel.design._columns import uses_of
 from pycountpanel.design._design import Design, forbid_bad_counts
@@ -32,6 +32,12 @@ def predictions(design: Design, expected: OnRows, data: Any) -> pd.Series:
     def on(rows: Rows) -> pd.Series:
         with np.errstate(all="ignore"):
             values = expected(rows)
+        if np.isposinf(values).any():
+            warn(
+                "Some predictions overflow. If a regressor lies far from zero, as the calendar "
+                "year does, subtract a constant from it.",
+                DataWarning,
+            )
         for time in times[:1]:
             # A separated period is certain to be zero, and takes no effect.
             time.warn_of_later(rows.period[np.isfinite(values) & (values != 0) & rows.asked])

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pycountpanel._linalg import left_inverse
+from pycountpanel._linalg import left_inverse, principal_axes
 from pycountpanel._types import Floats
 from pycountpanel.estimators._estimate import Estimate
 from pycountpanel.moments._moment_set import Moments
@@ -103,9 +103,7 @@ def covariance(estimate: Estimate, basis: Floats, kind: str) -> Floats:
 
 def nearest_definite(cov: Floats) -> Floats:
     """Without negative eigenvalues (Cameron, Gelbach and Miller 2011); positive variances stay."""
-    size = np.sqrt(np.abs(cov.diagonal()))
-    size = np.where(size > 0, size, 1.0)
-    values, vectors = np.linalg.eigh(cov / size / size[:, None])
+    size, values, vectors = principal_axes(cov)
     clipped = (vectors * np.maximum(values, 0.0)) @ vectors.T
     size = size / np.sqrt(np.where(cov.diagonal() > 0, clipped.diagonal(), 1.0))
     return clipped * size * size[:, None]

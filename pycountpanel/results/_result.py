@@ -41,7 +41,7 @@ from pycountpanel.results._record import Estimates, Record
 from pycountpanel.results._referee_members import RefereeMembers
 from pycountpanel.results._robust_members import NamedBounds
 from pycountpanel.results._storage import options_in_effect, to_document
-from pycountpanel.results._summary import Summary, convergence_text, method_name, summarise
+from pycountpanel.results._summary import Summary, convergence_text, summarise, title_of
 from pycountpanel.results._verification import Verification
 from pycountpanel.storage._atomic import write_atomically
 from pycountpanel.storage._documents import dumps
@@ -115,7 +115,7 @@ class Result(MaketablesMembers, RefereeMembers):
 
     def __repr__(self) -> str:
         state = "" if self.converged else " (not converged)"
-        title = f"{self._record.description.title}: {method_name(self.method)}{state}"
+        title = title_of(self._record) + state
         return f"{title}\n{self.tidy()[['estimate', 'std_error']].to_string()}"
 
     def _series(self, values: np.ndarray, name: str) -> pd.Series:

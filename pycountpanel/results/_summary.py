@@ -26,6 +26,16 @@ def figure(value: float, digits: int = 4) -> str:
     return f"{value:.{digits}f}" if readable else f"{value:.2e}"
 
 
+def _is_exact(record: Record) -> bool:
+    return record.description.n_moments == len(record.estimates.names)
+
+
+def title_of(record: Record) -> str:
+    """Without spare moments every method gives the same estimate, so none is named."""
+    title, method = record.description.title, record.estimates.options.method
+    return title if method != "ml" and _is_exact(record) else f"{title}: {method_name(method)}"
+
+
 def method_name(method: str) -> str:
     return METHOD_NAMES.get(method, "maximum likelihood")
 
@@ -133,7 +143,7 @@ def _facts(record: Record, details: bool) -> list[tuple[str, str]]:
     if estimates.options.small_sample:
         group += ", times G / (G - 1)"
     units = estimates.effective_units
-    exact = about.n_moments == len(estimates.theta)
+
     facts = {
         "Formula": about.formula,
         "Sample": sample,
@@ -145,7 +155,7 @@ def _facts(record: Record, details: bool) -> list[tuple[str, str]]:
         **{f"  {name}": text for name, text in about.instruments.items() if details},
         "Effective units": "" if units is None else f"{units:,.1f} behind the median moment",
         "Std. errors": describe(
-            "onestep" if exact else estimates.options.method,
+            "onestep" if _is_exact(record) else estimates.options.method,
             estimates.options.vcov,
             group,
             leverage=record.traits.adjusts_for_leverage and version_of(record) > 2,
@@ -161,10 +171,9 @@ def summarise(record: Record, table: pd.DataFrame, *, details: bool) -> Summary:
     for name, (value, error, z, pvalue, low, high) in zip(table.index, table.to_numpy()):
         tested = ["-", "-"] if math.isnan(z) else [f"{z:.2f}", f"{pvalue:.3f}"]
         rows.append([name, figure(value), figure(error), *tested, figure(low), figure(high)])
-    title = f"{record.description.title}: {method_name(record.estimates.options.method)}"
     notes = [note.text for note in gravest_first([*record.estimates.notes, *record.review.notes])]
     alarm, tests = (
         convergence_text(record) if record.estimates.failure else "",
         rows_of_tests(record, details=details),
     )
-    return Summary(title, alarm, _facts(record, details), rows, tests, notes)
+    return Summary(title_of(record), alarm, _facts(record, details), rows, tests, notes)

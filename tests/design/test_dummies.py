@@ -1,5 +1,6 @@
 """Terms with many dummies, and the spellings of fixest and R."""
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -98,3 +99,14 @@ def test_spellings_of_r_and_fixest(panel, theirs, ours):
 def test_other_spellings_are_refused_with_ours(panel, terms, hint):
     with pytest.raises(cp.SpecificationError, match=hint):
         within(f"y ~ x + {terms}", panel)
+
+
+def test_steep_trends_in_the_calendar_year_predict_as_centred_ones():
+    rng, (unit, period) = np.random.default_rng(0), np.divmod(np.arange(80), 8)
+    data = pd.DataFrame({"unit": unit, "period": period, "year": 2000 + period})
+    data["x"], data["g"] = rng.normal(size=80), (unit + period) % 7
+    data["y"] = rng.poisson(np.exp(4 + 0.3 * data.x + np.linspace(-0.6, 0.6, 10)[unit] * period))
+    far, near = (within(f"y ~ x + C(unit):{t}", data).fit(cluster="g") for t in ("year", "period"))
+    assert np.allclose(far.predict(), near.predict(), rtol=1e-6)
+    assert np.allclose(far.std_errors, near.std_errors, rtol=1e-6)
+    assert far.loglik == pytest.approx(near.loglik)

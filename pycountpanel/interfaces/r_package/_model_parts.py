@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pycountpanel._errors import CountPanelError, SpecificationError, check_choice, silenced
+from pycountpanel._linalg import principal_axes
 from pycountpanel._types import Floats, Mask
 from pycountpanel.results._result import Result
 
@@ -77,8 +78,7 @@ def prediction_errors(fit: Result, kind: str, data: Any = None) -> Floats:
     cov = estimates.restated[2] if estimates.restated else estimates.cov
     if not np.isfinite(cov).all():
         raise CountPanelError("This fit has no standard errors, so its predictions have none.")
-    scale = np.where(cov.diagonal() > 0, np.sqrt(np.abs(cov.diagonal())), 1.0)
-    values, vectors = np.linalg.eigh(cov / scale / scale[:, None])
+    scale, values, vectors = principal_axes(cov)
     variance: pd.Series | float = 0.0
     with silenced():
         for step in (scale[:, None] * vectors * np.sqrt(np.abs(values))).T * _STEP:

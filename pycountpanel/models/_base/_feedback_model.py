@@ -13,6 +13,8 @@ from pycountpanel.models._base._model import Model
 from pycountpanel.moments._inputs import Inputs
 from pycountpanel.sample._sample import OUTSIDE
 
+_FAR = 1e150
+
 
 class FeedbackModel(Model):
     def _blocks(self) -> list[CoefficientBlock]:
@@ -61,13 +63,17 @@ class FeedbackModel(Model):
             )
             self._notes.add("assumption", text, AssumptionWarning)
 
-    def _feedback_and_mu(self, theta: Floats, rows: Rows) -> tuple[Floats, Floats]:
+    def _feedback_and_mu(
+        self, theta: Floats, rows: Rows, shifts: Floats | None = None
+    ) -> tuple[Floats, Floats]:
+        """Each unit's shift is taken off its log of mu."""
         design, table, order = self._design, rows.evaluator.table, len(self._design.lags)
         feedback = np.zeros(table.n_rows)
         y = rows.values(design.y) if order else feedback
         for lag, gamma in enumerate(theta[:order], 1):
             feedback += gamma * table.shift(y, lag)
-        return feedback, np.exp(design.x.exponent(rows, theta[order:][: len(design.x.columns)]))
+        index = design.x.exponent(rows, theta[order:][: len(design.x.columns)])
+        return feedback, np.exp(index if shifts is None else index - rows.of_units(shifts))
 
     def _means_to_draw(self, theta: Floats) -> Means:
         design, rows = self._design, Rows.fitted(self._design.evaluator)
@@ -80,13 +86,27 @@ class FeedbackModel(Model):
     def _rows_for_effects(self) -> Mask:
         return self._sample.usable
 
-    def _unit_effects(self, theta: Floats) -> Floats:
-        feedback, mu = self._feedback_and_mu(theta, Rows.fitted(self._design.evaluator))
+    def _shifted_effects(self, theta: Floats) -> tuple[Floats, Floats | None]:
+        """The effects that go with these shifts. Trends in the calendar year need them."""
+        design, fitted, shifts = self._design, Rows.fitted(self._design.evaluator), None
+        with np.errstate(over="ignore"):
+            feedback, mu = self._feedback_and_mu(theta, fitted)
         rows, totals = self._rows_for_effects() & ~np.isnan(mu), self._sample.unit_totals
-        return np.maximum(totals(self._design.y.values - feedback, rows) / totals(mu, rows), 0.0)
+        if (rows & ((mu > _FAR) | (mu < 1 / _FAR))).any():
+            slopes = theta[len(design.lags) :][: len(design.x.columns)]
+            shifts = np.nan_to_num(self._table.unit_maxima(design.x.at(fitted, slopes)))
+            mu = self._feedback_and_mu(theta, fitted, shifts)[1]
+        return np.maximum(totals(design.y.values - feedback, rows) / totals(mu, rows), 0.0), shifts
+
+    def _unit_effects(self, theta: Floats) -> Floats:
+        effects, shifts = self._shifted_effects(theta)
+        return effects if shifts is None else effects * np.exp(-shifts)
 
     def _expected(self, theta: Floats, rows: Rows, kind: str) -> Floats:
-        feedback, mu = self._feedback_and_mu(theta, rows)
         if self._traits.has_unit_effect:
-            mu = mu * rows.of_units(self._unit_effects(theta))
+            effects, shifts = self._shifted_effects(theta)
+            feedback, mu = self._feedback_and_mu(theta, rows, shifts)
+            mu = mu * rows.of_units(effects)
+        else:
+            feedback, mu = self._feedback_and_mu(theta, rows)
         return np.log(mu) if kind == "link" else feedback + mu

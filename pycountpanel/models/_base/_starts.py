@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pycountpanel._linalg import principal_axes
 from pycountpanel._types import Floats, Ints, Mask
 from pycountpanel.design._design import Design
 from pycountpanel.estimators._ml import LikelihoodEstimate, maximise
@@ -61,8 +62,7 @@ def away_from(estimates: Estimates, start: Floats) -> Floats:
     errors = np.sqrt(np.abs(cov.diagonal()))
     if not (np.abs(start - theta) < 1e-2 * errors).any():
         return start
-    scale = np.where(errors > 0, errors, 1.0)
-    values, vectors = np.linalg.eigh(cov / scale / scale[:, None])
+    scale, values, vectors = principal_axes(cov)
     # Along the errors' own correlations, so that the linear index stays sensible.
     step = scale * (vectors @ (np.sqrt(np.abs(values) / len(start)) * np.sign(vectors[-1] + 1e-9)))
     return start + np.where(np.abs(step) < 0.05 * errors, 0.05 * errors, step)

@@ -219,8 +219,10 @@ class DynamicPoisson(GroupedModel):
         moment = grouped_serial_moment if self._groups else serial_moment
         return replace(fit, serial=partial(moment, self._forward))
 
-    def _feedback_and_mu(self, theta: Floats, rows: Rows) -> tuple[Floats, Floats]:
-        feedback, mu = super()._feedback_and_mu(theta, rows)
+    def _feedback_and_mu(
+        self, theta: Floats, rows: Rows, shifts: Floats | None = None
+    ) -> tuple[Floats, Floats]:
+        feedback, mu = super()._feedback_and_mu(theta, rows, shifts)
         return feedback, mu * self._period_factors(theta, rows)
 
     def _main_residuals(self, fit: MomentFit) -> pd.Series:
