@@ -17,11 +17,20 @@ _DISPLAY = re.compile(rf"^( *)\$\$({_TEX})\$\$ *$", re.M | re.S)
 # Pandoc's rule for prices: no space just inside the dollars, and no digit just after them.
 _INLINE = rf"(?<![\\$])(?:\$\$({_TEX})\$\$|\$(?!\s)({_TEX})(?<!\s)\$(?!\d))([.,;:]?)"
 _UNPAIRED = r"(?<!\\)\$(?:\$|[^$]*?\\[a-zA-Z]{2}).{0,40}"
+_SYMBOL = r"(<m[ino][^>]*>[^<]*</m[ino]>)"
+
+
+def _with_plain_primes(mathml: str) -> str:
+    """A prime is small and high already, and as a superscript Chromium makes it nearly vanish."""
+    primed = "<mrow>\\1<mtext>\u2032</mtext></mrow>"
+    mathml = re.sub(f"<msup>{_SYMBOL}<mo>\u2032</mo></msup>", primed, mathml)
+    lowered = f"<msubsup>{_SYMBOL}{_SYMBOL}<mo>\u2032</mo></msubsup>"
+    return re.sub(lowered, rf"<msub>{primed}\2</msub>", mathml)
 
 
 def _typeset(md: Markdown, tex: str, display: bool, stop: str = "") -> str:
     try:
-        mathml = _CONVERTER.convert_with_local_state(tex, displaystyle=display)
+        mathml = _with_plain_primes(_CONVERTER.convert_with_local_state(tex, displaystyle=display))
     except LatexError as error:
         raise PluginError(f"The formula {tex.strip()} does not convert: {error}") from error
     # A stop outside the span could fall on the next line alone.
