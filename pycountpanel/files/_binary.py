@@ -1,86 +1,30 @@
-"""Stata, SPSS, SAS, Parquet and Feather files, each through its established library."""
+"""SPSS, SAS, Parquet and Feather files, each through its established library."""
 
 import codecs
 import re
-import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from functools import partial
 from importlib import import_module
 from typing import Any
 
 import pandas as pd
 
-from pycountpanel._errors import DataWarning, warn
 from pycountpanel._extras import require
 from pycountpanel.files._dates import times_of
-from pycountpanel.files._encoding import as_windows, warn_of_guess
+from pycountpanel.files._encoding import warn_of_guess
 from pycountpanel.files._source import Source
 
-_UNICODE_STATA = tuple(b"<stata_dta><header><release>%d" % one for one in range(118, 122))
 _SPSS_DATE = re.compile(r"[AEJS]?DATE|YMDHMS|MOYR|QYR|WKYR")
 _SAS_SECONDS = re.compile(r"DATETIME|DATEAMPM|MDYAMPM|[EB]8601DT")
 _SAS_DAYS = re.compile(r"DATE|WEEKDATE|YYMMDD|MMDDYY|DDMMYY|[EB]8601DA")
 
 
-def _without_empty_text(table: pd.DataFrame) -> pd.DataFrame:
+def without_empty_text(table: pd.DataFrame) -> pd.DataFrame:
     """These formats have no other way to mark missing text."""
     for name, column in table.items():
         if column.dtype.kind not in "biufM":
             table[name] = column.where(column != "")
     return table
-
-
-def _recoded(table: pd.DataFrame, decode: Callable[[bytes], str]) -> pd.DataFrame:
-    """pandas takes Stata's text for Latin-1 wherever it is not UTF-8."""
-
-    def recoded(value: Any) -> Any:
-        is_latin = isinstance(value, str) and max(value, default="") <= "\xff"
-        return decode(value.encode("latin-1")) if is_latin else value
-
-    for name, column in table.items():
-        if column.dtype.kind not in "biufM":
-            table[name] = column.map(recoded)
-    return table.rename(columns=recoded)
-
-
-def _stata_table(source: Source, encoding: str | None) -> pd.DataFrame:
-    read = partial(pd.read_stata, source.path, convert_categoricals=False)
-    is_unicode = source.head(40).startswith(_UNICODE_STATA)
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", UnicodeWarning)
-        try:
-            table = read()
-        except UnicodeWarning:  # Stata 14 and later keep the bytes of an older file
-            warnings.simplefilter("ignore", UnicodeWarning)
-            table, is_unicode = read(), False
-            if encoding is None:
-                warn_of_guess(source.given)
-                return _recoded(table, as_windows)
-    if encoding is not None and is_unicode and codecs.lookup(encoding).name != "utf-8":
-        warn(f"{source.given.name} is Unicode, so {encoding} was not used.", DataWarning)
-    if encoding is None or is_unicode:
-        return table
-    return _recoded(table, lambda content: content.decode(encoding))
-
-
-def read_stata(source: Source, encoding: str | None) -> pd.DataFrame:
-    """Value labels are left off, so that a labelled count or year stays a number."""
-    with open(source.path, "rb") as file:
-        tagged = file.read(11) == b"<stata_dta>"
-        file.seek(max(source.path.stat().st_size - 12, 0))
-        if tagged and file.read() != b"</stata_dta>":
-            raise ValueError("its closing tag is missing")
-    table = _stata_table(source, encoding)
-    # pandas 2 gives dates as objects where one is missing or far.
-    dated = [n for n, own in table.items() if "datetime" in pd.api.types.infer_dtype(own.dropna())]
-    options = {"convert_categoricals": False, "convert_dates": False, "columns": dated}
-    for name, stored in pd.read_stata(source.path, **options).items() if dated else ():
-        # Only the format %ty stores a date as the number of its year.
-        first = stored.dropna().drop_duplicates().head(100)
-        if [date.year for date in table[name][first.index]] == first.tolist():
-            table[name] = stored if stored.hasnans else stored.astype(int)
-    source.check_size(table.memory_usage(deep=True).sum())
-    return _without_empty_text(table)
 
 
 def read_spss_or_sas(source: Source, encoding: str | None) -> pd.DataFrame:
@@ -138,7 +82,7 @@ def _read_with(read: Any, source: Source) -> pd.DataFrame:
         table = read(str(source.path), disable_datetime_conversion=True, **limit)[0]
         table = _with_dates(table, about.original_variable_types, source.kind)
     source.check_size(row_size * len(table))
-    return _without_empty_text(table)
+    return without_empty_text(table)
 
 
 def _check_batches(source: Source, batches: Iterable[Any]) -> None:

@@ -225,7 +225,7 @@ def decimal_marks(
             found.append(None)
         elif len(marks) == 1 or not (cell := column.ambiguous_cell()):
             found.append(marks[0])
-        elif len(proven) == 1:
+        elif len(proven) == 1 and not (column.has_stored_fractions and "," in proven):
             found.append(min(proven))
         elif "," not in cell and sep != ";" and "," not in hinted:
             found.append("." if strict or proven else None)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pycountpanel._errors import DataError, DataWarning, warn
-from pycountpanel.files._cells import looks_like_data, trim
+from pycountpanel.files._cells import is_missing, looks_like_data, trim
 from pycountpanel.files._layout import SAMPLE_ROWS, Rows, count_filled
 from pycountpanel.files._source import Source
 
@@ -34,44 +34,31 @@ def opens_notes(row: Sequence[str]) -> bool:
     return bool(_HEADING.fullmatch(row[0].strip())) and count_filled(row) == 1
 
 
-def _is_table_row(row: Sequence[str], width: int) -> bool:
-    cells = [cell for cell in map(trim, row) if cell]
-    return len(cells) >= max(width, 3) or (len(cells) > 1 and any(map(looks_like_data, cells)))
+def _is_table_row(row: Sequence[str], above: Sequence[str]) -> bool:
+    """`above` is the last row that is known to be one."""
+    cells = [trim(cell) for cell in row]
+    fits = len(cells) >= len(above) and all(
+        looks_like_data(cell) or is_missing(cell)
+        for cell, model in zip(cells, map(trim, above))
+        if model and looks_like_data(model)
+    )
+    if opens_notes(row):
+        return count_filled(row) > 1 and fits and (len(above) > 2 or opens_notes(above))
+    return count_filled(row) > 1 and (fits or any(map(looks_like_data, filter(None, cells))))
 
 
-def _are_notes(rows: Iterable[Sequence[str]], width: int) -> bool:
-    labelled = 0
-    for row in rows:
-        if _is_table_row(row, width):
-            labelled += 1
-            if not opens_notes(row) or labelled > LAST_ROWS:
-                return False
-    return True
-
-
-class NoteFinder:
-    """Is shown a table's rows in order, and says where the notes below them begin."""
-
-    def __init__(self) -> None:
-        # The table's own rows may begin as notes do.
-        self._is_usual = False
-
-    def begin_at(self, row: Sequence[str], rest: Iterable[Sequence[str]], width: int) -> bool:
-        """`row` opens notes, and `rest` starts with it. At the first row, `width` is 0."""
-        is_lone = count_filled(row) == 1
-        if width > 1 and (is_lone or not self._is_usual) and _are_notes(rest, width):
-            return True
-        self._is_usual |= not is_lone
-        return False
+def are_notes(rest: Iterable[Sequence[str]], above: Sequence[str]) -> bool:
+    """Whether the rows from one that opens notes to the end hold no row of the table."""
+    return len(above) > 1 and not any(_is_table_row(row, above) for row in rest)
 
 
 def rows_above_notes(rows: Rows, least: int) -> int:
     """How many there are, if the table has `least` rows or more."""
-    finder, width = NoteFinder(), 0
+    above: Sequence[str] = ()
     for at, row in enumerate(rows):
-        if opens_notes(row) and finder.begin_at(row, rows[at:], width if at >= least else 0):
+        if at >= least and opens_notes(row) and are_notes(rows[at:], above):
             return at
-        width = max(width, len(row))
+        above = row if count_filled(row) > 1 else above
     return len(rows)
 
 
@@ -87,9 +74,8 @@ def _without_notes(cells: pd.DataFrame, source: Source) -> pd.DataFrame:
 
 
 def _without_totals(names: list[str], cells: pd.DataFrame, source: Source) -> pd.DataFrame:
-    if names[0] != MARKS_TOTALS or set(cells.iloc[:, 0]) != {"", "Total"}:
+    if names[0] != MARKS_TOTALS or not (totals := cells.iloc[:, 0] == "Total").any():
         return cells
-    totals = cells.iloc[:, 0] == "Total"
     warn(
         f"The rows of {source.given.name} that its column {MARKS_TOTALS} marks as a total were "
         f"passed over ({totals.sum():,} in all).",

@@ -25,11 +25,12 @@ from pycountpanel.files._notes import tidy
 from pycountpanel.files._r_data import read_r
 from pycountpanel.files._sheet_cells import SheetCells
 from pycountpanel.files._source import BY_SUFFIX, Source, unpacked
+from pycountpanel.files._stata import read_stata
 from pycountpanel.files._text import find_dialect, read_cells
 from pycountpanel.specs._models import as_names, check_names
 
 _TYPED = {
-    "Stata": binary.read_stata,
+    "Stata": read_stata,
     "Parquet": binary.read_parquet,
     "Feather": binary.read_feather,
     "R data": read_r,

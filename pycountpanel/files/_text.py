@@ -13,7 +13,7 @@ import pandas as pd
 from pycountpanel._errors import DataError, DataWarning, warn
 from pycountpanel.files._cells import looks_like_data, trim
 from pycountpanel.files._layout import SAMPLE_ROWS, count_filled, find_header, header_position
-from pycountpanel.files._notes import NoteFinder, is_footnote, opens_notes, rows_above_notes
+from pycountpanel.files._notes import are_notes, is_footnote, opens_notes, rows_above_notes
 from pycountpanel.files._source import Source
 
 SAMPLE_SIZE = 1_000_000
@@ -107,13 +107,13 @@ def _check_records(
     text: str, lines: list[str], dialect: Dialect, source: Source
 ) -> tuple[int, set[int]]:
     """The widest row's cells, and the lines to pass over. pandas would pad a cut row silently."""
-    sep, n_names, finder = dialect.sep, len(dialect.names), NoteFinder()
+    sep, n_names, above = dialect.sep, len(dialect.names), list[str]()
     width, usual, notes, last = n_names, 0, set[int](), 0
     for line, row in records(text, sep):
         first, last = last + 1, line
         if line <= dialect.header_line:
             continue
-        if opens_notes(row) and finder.begin_at(row, _rows_from(first, lines, sep), usual):
+        if opens_notes(row) and are_notes(_rows_from(first, lines, sep), above):
             notes.update(range(first, len(lines) + 1))
             warn(
                 f"The notes from line {first} of {source.given.name} were passed over.", DataWarning
@@ -125,6 +125,7 @@ def _check_records(
                 f"swallow the rows down to line {line}. Remove that quote, or close it."
             )
         if len(row) == usual:
+            above = row if any(row[1:]) else above
             continue
         if not count_filled(row):
             notes.add(line)
@@ -134,7 +135,7 @@ def _check_records(
                 f"Line {line} of {source.given.name} was passed over: {row[0][:40]!r}.", DataWarning
             )
         elif not usual and (len(row) >= n_names - 1):
-            usual, width = len(row), max(width, len(row))
+            usual, width, above = len(row), max(width, len(row)), row
         elif len(row) > usual > 0 and not count_filled(row[usual:]):
             width = max(width, len(row))
         else:

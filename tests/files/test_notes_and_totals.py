@@ -47,13 +47,28 @@ def test_a_workbook_s_notes_are_passed_over(tmp_path, note):
         assert cp.read_table(file)["id"].tolist() == [0, 1, 2, 3]
 
 
-def test_rows_that_only_begin_like_notes_stay(tmp_path, recwarn):
-    rows = "".join(f"Source: s{j},{j}\n" for j in range(9))
-    (file := tmp_path / "d.csv").write_text("kind,y\n" + rows)
-    assert cp.read_table(file)["y"].tolist() == list(range(9))
-    (file := tmp_path / "e.csv").write_text("kind,y\nOther,1\nSource: a,2\nOther,3\n")
-    assert cp.read_table(file)["y"].tolist() == [1, 2, 3]
+@pytest.mark.parametrize(
+    "text",
+    [
+        "kind,y\n" + "".join(f"Source: s{j},{j}\n" for j in range(9)),
+        "kind,y\nOther,1\nSource: a,2\nOther,3\n",
+        "comment,id,y\n" + ",1,3\n" * 300 + "Note: provisional,2,9\nSource: registry,2,NA\n",
+        "id,group\nA,x\nB,y\nOther:,\nC,z\nD,w\n",
+        "id,period,y\nA,2020Q1,1\nGroup B:,,\nB,2020Q1,\n",
+    ],
+    ids=range(5),
+)
+def test_rows_that_only_begin_like_notes_stay(tmp_path, recwarn, text):
+    (file := tmp_path / "d.csv").write_text(text)
+    assert len(cp.read_table(file)) == text.count("\n") - 1
     assert not recwarn
+
+
+def test_totals_go_beside_another_note(tmp_path):
+    rows = "Notes,State,Deaths\n,A,3\n,B,4\nTotal,,7\n,C,4\nTotal,,4\nData are provisional,,\n"
+    (file := tmp_path / "d.csv").write_text(rows)
+    with pytest.warns(cp.DataWarning):
+        assert cp.read_table(file)["State"].tolist() == ["A", "B", "C"]
 
 
 def test_a_cut_row_is_still_refused(tmp_path):
