@@ -156,7 +156,7 @@ def _lower_minimum(
     place = listing((f"{name} = {value:.3g}" for name, value in zip(estimates.names, theta)), 4)
     dominated = ", where a few units dominate" if concentration(found.moments).dominated else ""
     text = (
-        f"{what} has another minimum, {known.height / max(found.height, 1e-300):.3g} times lower, "
-        f"at {place}{dominated}. {_SEARCH}"
+        f"{what} has another minimum, lower by a factor of "
+        f"{known.height / max(found.height, 1e-300):.3g}, at {place}{dominated}. {_SEARCH}"
     )
     return Note("lower minimum", text)

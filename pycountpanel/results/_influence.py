@@ -16,6 +16,7 @@ from pycountpanel._errors import (
     warn,
 )
 from pycountpanel._types import Floats, Ints, Mask
+from pycountpanel.inference._moment_fit import MomentFit
 from pycountpanel.results._record import Estimates
 from pycountpanel.sample._clusters import Clusters
 from pycountpanel.sample._table import Table
@@ -26,7 +27,7 @@ if TYPE_CHECKING:
 
 
 _REFITS = 10
-# Rows times groups, up to which all are refitted where the approximation is rough.
+# Rows times groups, up to which all are refitted where the approximation may be rough.
 _SMALL = 500_000
 _LEARNT = re.compile(r"\b(scale|center|standardize|poly|bs|cr|cs|cc)\(")
 
@@ -61,8 +62,12 @@ def influence(
             AssumptionWarning,
         )
     elif 0 < len(exact) < len(labels) - len(failed):
-        rough = _rough(moves[exact], -parts.T[exact], estimates, watched)
-        if rough and refits is None and len(labels) * model._table.n_rows <= _SMALL:
+        judged = sorted({*watched, *estimates.main_positions})
+        rough = _rough(moves[exact], -parts.T[exact], estimates, judged)
+        # A unit also moves the weight of spare moments, which the approximation cannot see.
+        has_spare = isinstance(fit, MomentFit) and fit.system.n_moments > len(fit.theta)
+        is_small = refits is None and len(labels) * model._table.n_rows <= _SMALL
+        if is_small and (rough or has_spare):
             refit(order[_REFITS:])
         elif rough:
             warn(

@@ -99,8 +99,8 @@ def response(table: pd.DataFrame, title: str, label: str, level: float, ax: Any)
     )
     (line,) = ax.plot(periods, path[:, 0], "o-", markersize=4, label="estimate")
     ax.fill_between(
-        periods,
-        *path.T[1:],
+        periods[1:],
+        *path[1:].T[1:],
         color=line.get_color(),
         alpha=0.2,
         linewidth=0,
@@ -119,7 +119,8 @@ def influence(table: pd.DataFrame, name: str, error: float, ax: Any) -> Any:
     ax.axhspan(-error, error, color="0.92", label="one standard error")
     ax.axhline(0, color="0.6", linewidth=0.8)
     many = len(table) > 5000
-    ax.plot(places[~exact], moves[~exact], ".", alpha=0.6, rasterized=many, label="approximate")
+    if not exact.all():
+        ax.plot(places[~exact], moves[~exact], ".", alpha=0.6, rasterized=many, label="approximate")
     ax.plot(places[exact], moves[exact], "o", markersize=4, color="C3", label="refitted")
     known = places[exact & np.isfinite(moves)]
     for place in known[np.argsort(-np.abs(moves[known]))[:_LABELS]]:

@@ -68,9 +68,9 @@ class RefereeMembers(RobustMembers):
         """A row per unit or cluster: each estimate without it, minus the estimate.
 
         The `refits` largest are exact, and `attrs["refitted"]` lists them. The others are
-        approximate. By default ten are refitted, or in a small panel all, if those ten show that
-        the approximation is rough. `name` has one coefficient decide which are the largest. With
-        two ways of clustering, the rows are those of the first.
+        approximate. By default ten are refitted, or in a small panel all, if the model has spare
+        moments or those ten show that the approximation is rough. `name` has one coefficient decide
+        which are the largest. With two ways of clustering, the rows are those of the first.
         """
         watched = self._estimates.main_positions if name is None else [self._position(name)]
         return influence(self._with_data()[0], self._fit, self._repeatable, refits, watched)

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from pycountpanel._errors import DataError
+from pycountpanel._errors import DataError, DataWarning, warn
 from pycountpanel._types import Floats, Ints, Mask
+from pycountpanel.sample._mistakes import two_spellings
 from pycountpanel.sample._table import Table
 from pycountpanel.specs._models import Names, as_names
 
@@ -81,6 +82,8 @@ def _one_way(table: Table, rows: Mask, name: str) -> tuple[Ints, pd.Index]:
     table.refuse(rows & (codes < 0), name, "is missing", "Each row needs a cluster.")
     if len(labels) < 2:
         raise DataError(f"{name} has one cluster, which is too few for standard errors.")
+    if doubt := two_spellings(name, labels, "clusters"):
+        warn(doubt, DataWarning)
     first_rows = np.unique(codes, return_index=True)[1][-len(labels) :]
     return codes, pd.Index(table.raw(name).iloc[first_rows].tolist(), name=name)
 

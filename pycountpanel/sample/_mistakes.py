@@ -20,15 +20,20 @@ _WITH_A_WORD = re.compile(rf"-?{_DIGITS}\s*([^\W\d]\D*)")
 _NAMED_FOR_A_YEAR = re.compile(r"(\D*)(?:1[89]|20)\d\d(?:\D.*)?")
 
 
-def two_spellings(labels: list[Any]) -> tuple[Any, Any] | None:
-    """Two labels that differ only in spaces, case, leading zeros or a `.0`."""
+def two_spellings(name: str, found: pd.Index, what: str) -> str | None:
+    """A warning of two labels that differ only in spaces, case, leading zeros or a `.0`."""
+    labels = [] if found.dtype.kind in "biufM" else found.tolist()
     # Mapping the built-in methods is several times quicker than a loop, for a million labels.
     texts = map(str.casefold, map(" ".join, map(str.split, map(str, labels))))
     plain = [(t.removesuffix(".0").lstrip("0") or "0") if t[:1].isdigit() else t for t in texts]
     if len(set(plain)) == len(plain):
         return None
     second = int(pd.Index(plain).duplicated().argmax())
-    return labels[plain.index(plain[second])], labels[second]
+    return (
+        f"{name} holds both {labels[plain.index(plain[second])]!r} and {labels[second]!r}, which "
+        f"count as two {what}. If they are one, give them one spelling, such as by str.zfill or "
+        "str.upper."
+    )
 
 
 def are_categories(name: str, counts: pd.Series) -> bool:

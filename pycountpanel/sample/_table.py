@@ -129,13 +129,16 @@ class Table:
                 "those short periods. If the data are yearly, with dates that differ by unit, use "
                 "the year as the period."
             )
-        is_text = self.unit_labels.dtype.kind not in "biufM"
-        if is_text and (pair := two_spellings(self.unit_labels.tolist())):
-            yield (
-                f"{self.index[0]} holds both {pair[0]!r} and {pair[1]!r}, which count as two "
-                "units. If they are one, give them one spelling, such as by str.zfill or "
-                "str.upper."
-            )
+        if doubt := two_spellings(self.index[0], self.unit_labels, "units"):
+            yield doubt
+
+    def doubts_of_levels(self, names: Iterable[str]) -> Iterator[str]:
+        """For those of these columns that are read as labels."""
+        for name in sorted({*names} - {*self._numbers, *(self.index or ())}):
+            if self.source.column(name).dtype.kind not in "biufM":
+                levels = pd.Index(self.raw(name).dropna().unique(), dtype=object)
+                if doubt := two_spellings(name, levels, "levels"):
+                    yield doubt
 
     def raw(self, name: str) -> pd.Series:
         column = self.source.column(name)

@@ -115,8 +115,9 @@ class Simulator:
             which = listing((f"{name} ({ratio:.2g} times)" for name, ratio in off.items()), 4)
             warn(
                 f"The draws' standard errors are unlike the real fit's for {which}. So they "
-                "hold more or less information than the real data, and their rmse does not carry "
-                "over.",
+                "hold more or less information than the real data, and their bias, rmse and "
+                "coverage may not carry over. Real shocks that last for several periods are a "
+                "common cause.",
                 AssumptionWarning,
             )
         if len(failures := run.failures):

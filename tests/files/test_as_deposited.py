@@ -259,4 +259,31 @@ def test_an_encoding_is_honoured_under_any_of_its_names(tmp_path, suffix, encodi
     with pytest.warns(cp.DataWarning, match="read as Windows-1252"):
         assert cp.read_table(file)["town"][0] == text.decode("cp1252")
     with pytest.raises(cp.DataError, match="another encoding"):
-        cp.read_table(file, encoding="utf_8")
+        cp.read_table(file, encoding="ascii")
+
+
+@pytest.mark.parametrize("long", [[], ["town"]])
+def test_only_the_cells_that_are_not_unicode_are_recoded(tmp_path, long):
+    table, file = pd.DataFrame({"town": ["Müller", "QQQQ", "Mьller"]}), tmp_path / "d.dta"
+    table.to_stata(file, version=118, convert_strl=long)
+    file.write_bytes(file.read_bytes().replace(b"QQQQ", "Омск".encode("cp1251")))
+    assert cp.read_table(file, encoding="cp1251")["town"].tolist() == ["Müller", "Омск", "Mьller"]
+
+
+def test_another_column_s_commas_do_not_settle_one_with_stored_fractions(tmp_path):
+    table = pd.DataFrame({"x": [0.5, "1.234", 0.75], "z": ["-1,5", "2,5", "3,5"]})
+    table.to_excel(file := tmp_path / "d.xlsx", index=False)
+    with pytest.raises(cp.DataError, match="fraction or thousands"):
+        cp.read_table(file)
+
+
+@pytest.mark.parametrize(
+    ("terms", "cluster", "what"),
+    [("+ area", None, "levels"), ("| area^period", None, "levels"), ("", "area", "clusters")],
+)
+@pytest.mark.parametrize("dtype", [object, "category"])
+def test_two_spellings_of_a_group_are_named(panel, terms, cluster, what, dtype):
+    area = np.array(["North", "South", "south", "West"])[panel.unit % 4]
+    data = panel.assign(area=pd.Series(area, dtype=dtype))
+    with pytest.warns(cp.DataWarning, match=f"area holds both '.outh' and '.outh'.*two {what}"):
+        cp.IVPoisson(f"y ~ x {terms}", data, index=INDEX).fit(cluster=cluster)

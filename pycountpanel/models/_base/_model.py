@@ -9,7 +9,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pycountpanel._errors import SpecificationError
+from pycountpanel._errors import DataWarning, SpecificationError
 from pycountpanel._findings import Notes
 from pycountpanel._types import Floats, Ints, Mask
 from pycountpanel.design._coefficients import Coefficient, CoefficientBlock
@@ -79,6 +79,8 @@ class Model(ABC):
         if self._traits.has_unit_effect or design.lags or design.absorbed:
             note_ready_made_lags(design, self._notes)
         self._design = self._estimable(self._separate(design) if self._traits.counts else design)
+        for doubt in self._table.doubts_of_levels(self._columns_read):
+            self._notes.add("doubtful levels", doubt, DataWarning)
         self._coefficients, self._space = self._parameters()
 
     def __repr__(self) -> str:

@@ -253,7 +253,7 @@ class DynamicPoisson(GroupedModel):
             if self._roles.by_column.get(c) != Role.EXOGENOUS
         }
         if not (columns := sorted(free - self._roles.outcome)):
-            return " The data vary too little for it." if weak else ""
+            return " No stronger role is left to assume for the regressors." if weak else ""
         return (
             f" If {listing(columns)} {'does' if len(columns) == 1 else 'do'} not respond to shocks "
             "in the outcome, say so with exogenous=. Otherwise an outside instrument, given as "
