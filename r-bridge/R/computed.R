@@ -157,5 +157,5 @@ new_rows <- function(fit, newdata) {
   for (columns in lapply(needed, computed_again, fit$data, table)) {
     table$columns[names(columns)] <- columns
   }
-  table
+  with_derived(table, fit)
 }

@@ -14,7 +14,8 @@
 #' @param object A [pycountpanel_fit].
 #' @param vcov A matrix, a function of the fit, a word such as `"classical"`, or a formula of
 #'   clusters.
-#' @param cluster One or two columns, as `~g`, `~a + b` or their names.
+#' @param cluster One or two columns, as `~g`, `~a + b` or their names. For a fit with
+#'   `vcov = "ml"` they give the robust clustered errors.
 #' @param complete Has no effect, because a dropped regressor has no coefficient.
 #' @param parm,level The coefficients, and the confidence level.
 #' @param ... Any other argument is refused.
@@ -52,10 +53,17 @@ with_matrix <- function(fit, vcov) {
   fit
 }
 
+# The inverse information has no clustered form.
+uses_information <- function(fit) {
+  own <- document_of(fit)$specification$fit
+  own$vcov == "ml" || (own$method == "ml" && own$vcov == "classical")
+}
+
 fitted_again <- function(fit, changes, env) {
   cluster <- changes$cluster
   named <- if (is_formula(cluster)) all.vars(cluster) else if (length(cluster) <= 2) unlist(cluster)
   held <- columns_for_clusters(fit, named, env)
+  if (is.null(changes$vcov) && uses_information(fit)) changes$vcov <- "robust"
   # A fit from an earlier release lacks the other columns, so its call must find them.
   if (is.null(fit$data) || (is.null(fit[["home"]]) && any(named %in% lost_columns(fit, held)))) {
     return(eval(do.call(stats::update, c(list(fit, evaluate = FALSE), changes)), env))
@@ -68,7 +76,7 @@ fitted_again <- function(fit, changes, env) {
   table <- new_table(scope$columns, scope$rows)
   answer <- call_python("with_other_errors",
     saved = fit$json, data = table, changes = changes, renamed = fit$renamed,
-    derived = derived_columns(scope, list(), changes)
+    derived = derived_columns(scope, list(), changes), from_file = isTRUE(fit[["from_file"]])
   )
   new_fit(answer, table)
 }

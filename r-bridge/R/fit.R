@@ -190,7 +190,13 @@ formula.pycountpanel_fit <- function(x, ...) {
   if (is_expanding(sys.parent())) {
     return(formula_for_expansion(parent.frame()$extras))
   }
-  stats::as.formula(x$formula, globalenv())
+  if (!is.character(x$formula)) {
+    return(stats::as.formula(x$formula, globalenv()))
+  }
+  # The text may come from a file, and as.formula() would run one that starts with a bracket.
+  formula <- str2lang(x$formula)
+  if (head_of(formula) != "~") abort("The fit's formula is not one that R can read.")
+  stats::as.formula(formula, globalenv())
 }
 
 #' @rdname pycountpanel_fit
@@ -295,13 +301,17 @@ update.pycountpanel_fit <- function(object, formula., ..., evaluate = TRUE) { # 
   other
 }
 
-warn_of_other_data <- function(fit, other, name) {
-  old <- Filter(Negate(is.null), fit$data$columns)
-  new <- Filter(Negate(is.null), other$data$columns)
+has_other_data <- function(fit, other) {
+  old <- read_columns(fit)
+  new <- read_columns(other)
   computed <- unlist(lapply(fit$computed, `[[`, "names"))
   made <- c(computed, "(subset)", "(weights)", "(cluster)")
   shared <- setdiff(intersect(names(old), names(new)), made)
-  if (!isTRUE(all.equal(old[shared], new[shared], check.attributes = FALSE))) {
+  !isTRUE(all.equal(old[shared], new[shared], check.attributes = FALSE))
+}
+
+warn_of_other_data <- function(fit, other, name) {
+  if (has_other_data(fit, other)) {
     warning(sprintf(
       "`%s` is not the table that the first fit used. If you meant that one, give it as `data`.",
       substr(text_of(name), 1, 60)

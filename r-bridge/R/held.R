@@ -16,28 +16,85 @@ held_columns <- function(fit) c(Filter(Negate(is.null), fit$data$columns), fit[[
 # The columns that R made for Python. One that is a variable of the workspace is the user's own.
 internal_columns <- function(fit) {
   computed <- unlist(lapply(fit$computed, function(one) if (length(one$sources)) one$names))
-  c(computed, "(subset)", "(weights)", "(cluster)")
+  c(computed, names(loaded_sources(fit)), "(subset)", "(weights)", "(cluster)")
 }
 
 # Whether names mean in `env` what they meant in the call. An earlier release's fit cannot tell.
 is_at_home <- function(fit, env) is.null(fit[["home"]]) || fit[["home"]] == format.default(env)
 
+document_of <- function(fit) jsonlite::parse_json(fit$json)
+
+# The held columns that bear on the fit's numbers. An earlier release did not list them.
+read_columns <- function(fit) {
+  columns <- Filter(Negate(is.null), fit$data$columns)
+  read <- names(document_of(fit)[["data"]]$columns)
+  if (is.null(read)) columns else columns[names(columns) %in% read]
+}
+
+# A column's values, however they are stored.
+bare_values <- function(column) {
+  column <- own_copy(column)
+  if (is.factor(column)) column <- as.character(column)
+  if (is.character(column) || is.list(column)) column else as.double(unclass(column))
+}
+
+# Whether the columns that two tables share are the same, row by row.
+lines_up <- function(held, live) {
+  same <- function(name) identical(bare_values(held[[name]]), bare_values(live[[name]]))
+  all(vapply(intersect(names(held), names(live)), same, TRUE))
+}
+
+is_reordering <- function(held, live) {
+  sorted <- function(columns) {
+    columns <- unname(lapply(columns, bare_values))
+    lapply(columns, `[`, do.call(order, c(columns, method = "radix")))
+  }
+  all(vapply(c(held, live), is_flat, TRUE)) && identical(sorted(held), sorted(live))
+}
+
+table_name <- function(fit) if (is.null(fit[["call"]])) fit[["table_name"]] else fit[["call"]]$data
+
 # The held columns, with the `wanted` ones as the fitted table has them now, if it is within reach.
 columns_for_clusters <- function(fit, wanted, env) {
   held <- held_columns(fit)
   if (is_at_home(fit, globalenv()) && !is.null(fit[["home"]])) env <- globalenv()
-  name <- fit[["call"]]$data
+  name <- table_name(fit)
   live <- if (is.name(name) && is_at_home(fit, env)) get0(as.character(name), env)
-  if (is.data.frame(live)) {
-    live <- with_keys(live)
-    used <- Filter(Negate(is.null), fit$data$columns)
-    shared <- intersect(names(used), names(live))
-    if (length(shared) && identical(lapply(live[shared], own_copy), used[shared])) {
-      wanted <- intersect(wanted, names(live))
-      held[wanted] <- lapply(live[wanted], own_copy)
-    }
+  if (!is.data.frame(live) || is.null(fit$data)) {
+    return(held)
+  }
+  live <- with_keys(live)
+  read <- read_columns(fit)
+  read <- read[names(read) %in% names(live)]
+  wanted <- intersect(wanted, names(live))
+  if (length(read) && lines_up(read, live)) {
+    held[wanted] <- lapply(live[wanted], own_copy)
+  } else {
+    check_changed_table(fit, wanted, held, live, names(read))
   }
   held
+}
+
+check_changed_table <- function(fit, wanted, held, live, read) {
+  changed <- sprintf("The rows of `%s` have changed since the fit", text_of(table_name(fit)))
+  absent <- setdiff(wanted, names(held))
+  # An earlier release's fit is made again from its call, for a column that its table had.
+  if (is.null(fit[["home"]])) absent <- setdiff(absent, names(fit$data$columns))
+  if (length(absent)) {
+    abort(sprintf(
+      "%s, which does not hold the column %s. Fit the model again.", changed, absent[1]
+    ), "DataError")
+  }
+  # A cluster has only moved if it went along with the columns that were not edited.
+  moved <- function(names) is_reordering(held[names], live[names])
+  wanted <- intersect(wanted, names(held))
+  unedited <- if (length(wanted)) Filter(moved, read)
+  if (length(other <- Filter(function(name) !moved(c(unedited, name)), wanted))) {
+    warning(warningCondition(sprintf(
+      "%s, so the clusters are the %s that the fit holds. To use the table's, fit the model again.",
+      changed, toString(other)
+    ), class = c("pycountpanel_DataWarning", "pycountpanel_warning")))
+  }
 }
 
 # The columns of the data that are not among those `held`.
@@ -99,13 +156,21 @@ is_expanding <- function(frame_number) {
   frame_number > 0 && identical(sys.function(frame_number), stats::expand.model.frame)
 }
 
-call_for_expansion <- function(fit, extras) {
+is_meat <- function(frame) {
+  environmentName(topenv(frame)) == "sandwich" && "ef" %in% names(frame)
+}
+
+call_for_expansion <- function(fit, frame) {
+  extras <- frame$extras
   fit <- with_rows(fit)
   if (!fit[["by_row"]]) {
     abort("This fit has a score for each unit, not for each row. Use vcov(fit, cluster = ).")
   }
   rows <- seq_len(needs_data(fit)$data$rows)
-  held <- columns_for_clusters(fit, all.vars(extras), env_of(extras))
+  # One warning is enough, though the call is read again after the data. estfun() gives sandwich's.
+  is_told <- "data" %in% names(frame) || any(vapply(sys.frames(), is_meat, TRUE))
+  once <- if (is_told) suppressWarnings else identity
+  held <- once(columns_for_clusters(fit, all.vars(extras), env_of(extras)))
   refuse_lost(fit, all.vars(extras), held)
   call("fit", data = c(held, list(`(row)` = rows)), subset = !rows %in% fit[["na.action"]])
 }

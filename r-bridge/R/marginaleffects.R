@@ -56,7 +56,7 @@ get_data.pycountpanel_fit <- function(x, ...) {
 
 #' @exportS3Method insight::find_formula
 find_formula.pycountpanel_fit <- function(x, ...) {
-  formula <- stats::formula(x)
+  formula <- with_sources(stats::formula(x), x)
   parts <- parts_of(formula[[3]])
   formula[[3]] <- parts[[1]]
   found <- list(conditional = formula)

@@ -40,7 +40,7 @@ by_row <- function(fit, values) {
 #' @export
 `$.pycountpanel_fit` <- function(x, name) {
   if (name == "call" && is_expanding(sys.parent())) {
-    return(call_for_expansion(x, parent.frame()$extras))
+    return(call_for_expansion(x, parent.frame()))
   }
   if (!name %in% c("fitted.values", "fitted", "residuals", "resid") || is.null(x[["predicted"]])) {
     return(.subset2(x, name, exact = FALSE))

@@ -17,7 +17,7 @@
 #' @param file The file to write a plot or a table to; or the JSON file.
 #' @param data The data that the saved fit was made from, for what needs them. If R computed
 #'   some of its terms, give the [model.frame()] of the fit. `save_fit()` warns when that is
-#'   needed.
+#'   needed. Such a term cannot be computed for new rows, so `predict()` then refuses them.
 #' @return Data frames for the effects and the comparison, and a fit from `load_fit()`.
 #' @examplesIf pycountpanel_available()
 #' small <- iv_poisson(breaks ~ wool, warpbreaks)
@@ -151,7 +151,8 @@ print.pycountpanel_report <- function(x, ...) {
 save_fit <- function(fit, file) {
   bare <- fit
   if (!isTRUE(fit$deferred)) bare$data <- NULL # only the tests that were put off need a refit
-  fit_member(bare, "save", path.expand(file))
+  if (!inherits(fit, "pycountpanel_fit")) abort("`fit` must be a fit made by this package.")
+  call_python("save", fit = bare, file = path.expand(file), r_names = length(fit$renamed) > 0)
   warn_of_lost_columns(fit)
   invisible(file)
 }
@@ -166,7 +167,12 @@ load_fit <- function(file, data = NULL) {
   json <- paste(readLines(file, encoding = "UTF-8", warn = FALSE), collapse = "\n")
   table <- if (!is.null(data)) used_columns(data, names(data))
   saved <- list(r_fit = json, data = table, from_file = TRUE)
-  answer <- call_python("open", fit = saved, has_data = !is.null(data), r_names = FALSE)
+  answer <- call_python("load", fit = saved, data = table, r_names = saved_labels(json))
+  if (length(answer$derived)) table$columns[names(answer$derived)] <- answer$derived
   # The table is the depositor's, so each later call must put it in the saved form again.
-  new_fit(answer, table, data, list(from_file = !is.null(data)))
+  more <- list(from_file = !is.null(data))
+  if (is.name(substitute(data))) {
+    more[c("table_name", "home")] <- list(substitute(data), format.default(parent.frame()))
+  }
+  new_fit(answer, table, data, more)
 }

@@ -236,7 +236,13 @@ model_request <- function(model, arguments, env, call = NULL) {
   refuse_nested_columns(table, c(text, options[c(lists, "index", "cluster")]), unlist(
     lapply(scope$computed, `[[`, "names")
   ))
+  # What another formula needs for a fit to the held columns.
+  settings <- arguments[!names(arguments) %in% c("formula", "data", "start", in_data)]
+  settings[c("index", "cluster", "weights", "offset")] <- list(
+    by_row$index, by_row$cluster, by_row$weights, offset[[2]]
+  )
   list(
+    settings = lapply(settings, slimmed, skip = names(table$columns)),
     formula = formula, text = text, table = table, options = Filter(length, options),
     computed = unname(scope$computed), predictors = read,
     derived = derived_columns(scope, written, options),
@@ -252,6 +258,6 @@ fit_model <- function(model, arguments, call, env) {
     r_names = request$r_names, derived = request$derived
   )
   origin <- list(call = call, home = format.default(env))
-  more <- c(request[c("formula", "computed", "predictors")], origin)
+  more <- c(request[c("formula", "computed", "predictors", "settings")], origin)
   new_fit(answer, request$table, arguments$data, more)
 }

@@ -13,7 +13,8 @@
 #' @param model For `model.matrix()`, the `"count"` or the `"zero"` part; for `hatvalues()`, a fit.
 #' @param vcov,test,name As in `lmtest::waldtest()`.
 #' @param ... For `waldtest()`, the other fits, or the changes that make them. A smaller model is
-#'   fitted to the rows of the one before it. Any other argument is refused.
+#'   fitted to the rows of the one before it, from the data that it holds. Any other argument is
+#'   refused.
 #' @return A matrix, a vector of hat values, or a table of tests. The model matrix has the rows
 #'   that the fit uses, and no columns for absorbed effects or for the feedback.
 #' @examplesIf pycountpanel_available() && requireNamespace("sandwich", quietly = TRUE)
@@ -38,7 +39,7 @@ has_hat_values <- function(fit) is_poisson(fit) && fit$n_parameters == length(fi
 # sandwich would give NaN or an obscure error, or zeros if a factor has levels that are not used.
 refuse_one_cluster <- function(fit, cluster) {
   if (is_formula(cluster)) {
-    rows <- stats::expand.model.frame(fit, cluster)
+    rows <- suppressWarnings(stats::expand.model.frame(fit, cluster)) # estfun() has warned
     cluster <- stats::model.frame(cluster, rows, na.action = stats::na.pass)
   }
   cluster <- as.data.frame(cluster)
@@ -74,18 +75,74 @@ rows_to_keep <- function(fit) {
   stats::complete.cases(frame[read]) & if (is.null(frame$`(subset)`)) TRUE else frame$`(subset)`
 }
 
+refuse_wald <- function(why) abort(paste(why, "Test the coefficients with wald_test()."))
+
+# The `call` of a model with fewer terms, fitted to the columns that the fit holds.
+from_held <- function(fit, call, subset) {
+  settings <- fit[["settings"]]
+  columns <- held_columns(fit)
+  if (is.null(subset)) subset <- columns[["(subset)"]]
+  named <- c(unlist(settings[c("index", "cluster", "weights")]), all.vars(settings$offset))
+  columns <- columns[!names(columns) %in% setdiff(internal_columns(fit), named)]
+  data <- structure(columns, row.names = .set_row_names(fit$data$rows), class = "data.frame")
+  env <- environment(stats::formula(fit))
+  formula <- stats::as.formula(`attributes<-`(call$formula, NULL), env)
+  arguments <- c(settings, list(formula = formula, data = data, subset = subset))
+  other <- fit_model(fit$estimator, arguments, call, env)
+  if (!lines_up(read_columns(fit)[names(read_columns(fit)) != "(subset)"], read_columns(other))) {
+    refuse_wald("A variable that the formula takes from the workspace has changed since the fit.")
+  }
+  other$home <- fit[["home"]]
+  other
+}
+
+from_call <- function(call, subset, env) {
+  if (!is.null(subset)) call$subset <- subset
+  tryCatch(eval(call, env), error = function(error) {
+    if (inherits(error, "pycountpanel_error")) stop(error)
+    refuse_wald(sprintf(
+      "The other model needs the fit's call, which cannot be run again here: %s. Fit both models.",
+      conditionMessage(error)
+    ))
+  })
+}
+
+# Keep back the warnings of a fit that may be thrown away.
+with_warnings <- function(code) {
+  warnings <- list()
+  fit <- withCallingHandlers(code, warning = function(one) {
+    warnings[[length(warnings) + 1]] <<- one
+    invokeRestart("muffleWarning")
+  })
+  list(fit = fit, warnings = warnings)
+}
+
 # Dropping a regressor that has missing values adds rows, so the fit is held to the earlier ones.
 on_same_rows <- function(fit, change, env) {
-  updated <- function(...) eval(as.call(list(stats::update, fit, change, ...)), env)
-  other <- updated()
-  if (other$nobs > fit$nobs) other <- updated(subset = rows_to_keep(with_rows(fit)))
-  if (other$nobs != fit$nobs) {
+  if (is.null(fit[["call"]])) refuse_wald("A fit that was read from JSON has no call to update.")
+  call <- eval(as.call(list(stats::update, fit, change, evaluate = FALSE)), env)
+  is_held <- !is.null(fit[["settings"]]) &&
+    all(all.names(call$formula) %in% c(all.names(stats::formula(fit)), term_operators, "|"))
+  attempt <- function(subset = NULL) {
+    with_warnings(if (is_held) from_held(fit, call, subset) else from_call(call, subset, env))
+  }
+  other <- attempt()
+  if (!is_held && other$fit$nobs != fit$nobs && has_other_data(fit, other$fit)) {
+    refuse_wald(sprintf(
+      "The rows of `%s` have changed since the fit, so the other model cannot use the same ones.",
+      substr(text_of(call$data), 1, 60)
+    ))
+  }
+  if (other$fit$nobs > fit$nobs) other <- attempt(rows_to_keep(with_rows(fit)))
+  if (other$fit$nobs != fit$nobs) {
     abort(sprintf(paste(
       "The two models cannot be fitted to the same rows: they use %d and %d. Start from the",
       "larger model, or test its coefficients with wald_test()."
-    ), fit$nobs, other$nobs))
+    ), fit$nobs, other$fit$nobs))
   }
-  other
+  for (one in other$warnings) warning(one)
+  if (!is_held) warn_of_other_data(fit, other$fit, call$data)
+  other$fit
 }
 
 effects_of <- function(fit) {
@@ -100,6 +157,11 @@ effects_of <- function(fit) {
 #' @exportS3Method sandwich::estfun
 estfun.pycountpanel_fit <- function(x, ...) {
   refuse_dots(...)
+  # sandwich may hide the warnings that arise while it reads its clusters.
+  if (environmentName(topenv(parent.frame())) == "sandwich") {
+    keys <- Filter(is_formula, mget(c("cluster", "order.by"), parent.frame(), ifnotfound = NA))
+    for (key in keys) columns_for_clusters(x, all.vars(key), environment(key))
+  }
   if (isNamespaceLoaded("sandwich") && identical(sys.function(sys.parent()), sandwich::meatCL)) {
     refuse_one_cluster(with_rows(x), parent.frame()$cluster)
   }

@@ -6,12 +6,14 @@
 #' @param conf.int,conf.level Whether to add Wald intervals, and their level.
 #' @param exponentiate Whether to report `exp()` of the estimates and intervals. It is refused for a
 #'   coefficient that is not in an exponent; see [irr()].
-#' @param data The fitted data, if the result should hold all their columns.
+#' @param data The fitted data, if the result should hold all their columns. They are refused if
+#'   they were sorted, or the model's columns edited, since the fit.
 #' @param newdata Rows to predict.
 #' @param ... The arguments that table packages pass on for their layout are accepted. Any other
 #'   is refused, unless it is `NULL` or `FALSE`.
 #' @inheritParams covariance
 #' @return A data frame. `augment()` adds the columns `.fitted` and, for the fitted rows, `.resid`.
+#'   For a two-part model, `tidy()` has the column `component`.
 #' @examplesIf pycountpanel_available() && requireNamespace("broom", quietly = TRUE)
 #' fit <- iv_poisson(breaks ~ wool + tension, warpbreaks)
 #' broom::tidy(fit, conf.int = TRUE, exponentiate = TRUE)
@@ -42,6 +44,26 @@ refuse_numeric_dots <- function(...) {
 
 roles_of <- function(fit) vapply(jsonlite::fromJSON(fit$json, FALSE)$coefficients, `[[`, "", "role")
 
+# In the words that modelsummary has for pscl's fits, so that the columns line up.
+components_of <- function(fit) {
+  part <- ifelse(startsWith(names(fit$coefficients), "zero_"), "zero_inflated", "conditional")
+  replace(part, roles_of(fit) == "dispersion", "dispersion")
+}
+
+check_fitted_rows <- function(fit, data) {
+  if (nrow(data) != fit$data$rows) abort("`data` must be the fitted data. Use `newdata`.")
+  data <- with_keys(as.data.frame(data))
+  known <- read_columns(fit)
+  # Without all of the model's own columns, the others must show that the rows are in order.
+  if (!all(names(known) %in% c(names(data), internal_columns(fit)))) known <- held_columns(fit)
+  if (!lines_up(known, data)) {
+    abort(paste(
+      "The rows of `data` are not the fitted ones: they were sorted or edited. Use `newdata`, or",
+      "leave `data` out."
+    ), "DataError")
+  }
+}
+
 refuse_linear_terms <- function(fit) {
   linear <- names(fit$coefficients)[roles_of(fit) %in% c("feedback", "linear", "dispersion")]
   if (length(linear)) {
@@ -66,6 +88,7 @@ tidy.pycountpanel_fit <- function(x, conf.int = FALSE, conf.level = 0.95, expone
   table <- data.frame(names(x$coefficients), summary(x)$coefficients, row.names = NULL)
   names(table) <- c("term", "estimate", "std.error", "statistic", "p.value")
   if (conf.int) table[c("conf.low", "conf.high")] <- unname(stats::confint(x, level = conf.level))
+  if (isTRUE(x[["estimator"]] %in% two_part_models)) table$component <- components_of(x)
   as_table(if (exponentiate) exponentiated(table, x) else table)
 }
 
@@ -94,8 +117,11 @@ augment.pycountpanel_fit <- function(x, data = stats::model.frame(x), newdata = 
     return(as_table(cbind(newdata, .fitted = unname(stats::predict(x, newdata)))))
   }
   fitted <- unname(stats::fitted(x))
-  if (missing(data)) data <- data[setdiff(names(data), internal_columns(x))]
-  if (nrow(data) != length(fitted)) abort("`data` must be the fitted data. Use `newdata`.")
+  if (missing(data)) {
+    data <- data[setdiff(names(data), internal_columns(x))]
+  } else {
+    check_fitted_rows(x, data)
+  }
   as_table(cbind(data, .fitted = fitted, .resid = unname(stats::residuals(x))))
 }
 # nolint end

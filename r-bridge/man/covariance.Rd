@@ -16,7 +16,8 @@
 \item{vcov}{A matrix, a function of the fit, a word such as \code{"classical"}, or a formula of
 clusters.}
 
-\item{cluster}{One or two columns, as \code{~g}, \code{~a + b} or their names.}
+\item{cluster}{One or two columns, as \code{~g}, \code{~a + b} or their names. For a fit with
+\code{vcov = "ml"} they give the robust clustered errors.}
 
 \item{complete}{Has no effect, because a dropped regressor has no coefficient.}
 

@@ -49,7 +49,7 @@ load_fit(file, data = NULL)
 
 \item{data}{The data that the saved fit was made from, for what needs them. If R computed
 some of its terms, give the \code{\link[=model.frame]{model.frame()}} of the fit. \code{save_fit()} warns when that is
-needed.}
+needed. Such a term cannot be computed for new rows, so \code{predict()} then refuses them.}
 }
 \value{
 Data frames for the effects and the comparison, and a fit from \code{load_fit()}.

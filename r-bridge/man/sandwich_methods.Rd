@@ -35,7 +35,8 @@ waldtest.pycountpanel_fit(
 \item{x, object}{A \link{pycountpanel_fit}.}
 
 \item{...}{For \code{waldtest()}, the other fits, or the changes that make them. A smaller model is
-fitted to the rows of the one before it. Any other argument is refused.}
+fitted to the rows of the one before it, from the data that it holds. Any other argument is
+refused.}
 
 \item{type, sandwich}{As in \code{sandwich::vcovHC()}. For \code{weights()}, \code{"prior"} or \code{"working"}.}
 

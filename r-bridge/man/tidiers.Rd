@@ -32,17 +32,20 @@ coefficient that is not in an exponent; see \code{\link[=irr]{irr()}}.}
 \item{vcov}{A matrix, a function of the fit, a word such as \code{"classical"}, or a formula of
 clusters.}
 
-\item{cluster}{One or two columns, as \code{~g}, \code{~a + b} or their names.}
+\item{cluster}{One or two columns, as \code{~g}, \code{~a + b} or their names. For a fit with
+\code{vcov = "ml"} they give the robust clustered errors.}
 
 \item{...}{The arguments that table packages pass on for their layout are accepted. Any other
 is refused, unless it is \code{NULL} or \code{FALSE}.}
 
-\item{data}{The fitted data, if the result should hold all their columns.}
+\item{data}{The fitted data, if the result should hold all their columns. They are refused if
+they were sorted, or the model's columns edited, since the fit.}
 
 \item{newdata}{Rows to predict.}
 }
 \value{
 A data frame. \code{augment()} adds the columns \code{.fitted} and, for the fitted rows, \code{.resid}.
+For a two-part model, \code{tidy()} has the column \code{component}.
 }
 \description{
 Methods for broom and modelsummary.

@@ -22,6 +22,7 @@ from pycountpanel._size_limits import MAX_REPLICATIONS, check_memory
 from pycountpanel.design._predictions import observations
 from pycountpanel.inference._bootstrap import Bootstrap
 from pycountpanel.interfaces.r_package import _model_parts as parts
+from pycountpanel.interfaces.r_package._derived import completed, derived_rows, missing_columns
 from pycountpanel.interfaces.r_package._r_words import r_names_of, shown_in_r
 from pycountpanel.models._catalogue import MODELS
 from pycountpanel.results._compare import compare
@@ -96,6 +97,21 @@ def _open(fit: Result, has_data: bool, r_names: Any = None) -> Any:
     return _with_predictions(fit, renamed) if has_data and fit._model else {"fit": fit}
 
 
+def _save(fit: Result, file: str, r_names: bool) -> None:
+    """R's names are not saved, because no refit could verify them. They follow from the formula."""
+    write_atomically(file, dumps(to_document(fit._record) | ({"names": "R"} if r_names else {})))
+
+
+def _load(fit: Result, data: Any, r_names: Any) -> dict[str, Any]:
+    record, renamed = fit._record, {}
+    if isinstance(r_names, list):
+        columns = tuple(record.data["columns"] if record.data else ())
+        renamed = r_names_of(record.estimates.names, r_names, columns)
+    if not fit._model:
+        return {"fit": {"type": "fit", **fit_for_r(fit, renamed, may_defer=False)}}
+    return _with_predictions(fit, renamed) | {"derived": missing_columns(record, data)}
+
+
 def _by_row(fit: Result, kind: str, data: Any = None) -> Any:
     if kind in ("resid_pearson", "moment_resid"):
         return getattr(fit, kind).to_numpy()
@@ -162,11 +178,14 @@ def _with_attributes(**request: Any) -> dict[str, Any]:
     return {"table": table.set_axis(pd.Index(table.index.tolist(), name=table.index.name)), **found}
 
 
-def _with_other_errors(saved: str, data: Any, changes: Any, renamed: Any, derived: Any) -> Any:
+def _with_other_errors(
+    saved: str, data: Any, changes: Any, renamed: Any, derived: Any, from_file: bool = False
+) -> Any:
     """The `saved` specification, with another `vcov` or `cluster`."""
     record = open_record(json.loads(saved), "the fit")
     about = record.description
-    model = MODELS[about.model](about.formula, data, **about.options)
+    table = completed(record, data) if from_file else data
+    model = MODELS[about.model](about.formula, table, **about.options)
     fit = model._fit(FitSpec(**options_in_effect(record).keywords() | changes))
     fit._record.derived = (record.data or {}).get("derived", {}) | (derived or {})
     return _with_predictions(fit, renamed or {})
@@ -189,6 +208,9 @@ def _simulate(design: str, options: Any, seed: int) -> dict[str, Any]:
 ACTIONS: dict[str, Any] = {
     "fit": _fit,
     "open": _open,
+    "save": _save,
+    "load": _load,
+    "derived_rows": derived_rows,
     "by_row": _by_row,
     "member": _member,
     "compare": _compare,
