@@ -53,7 +53,7 @@ def read_deposit(data: Any, saved: Mapping[str, Any], index: Any) -> Deposit:
     made = [name for name in saved["derived"] if name in columns and name not in table]
     for name, recipe in saved["derived"].items():
         if name in columns:
-            _derive(name, recipe, columns[name], deposit)
+            _derive(name, recipe, deposit)
     source = Snapshot(table, None)
     for name, known in columns.items():
         if name in table or not known.get("only_a_source"):
@@ -154,7 +154,9 @@ def _level_for(value: Any, levels: list[str]) -> str:
         with suppress(ValueError, TypeError):
             if isinstance(value, str):
                 continue
-            if level.lower() == label.lower() or np.isclose(float(level), value, 1e-7, 0.0):
+            if level.lower() == label.lower() or _FLAGS.get(level.lower()) == value:
+                return level
+            if np.isclose(float(level), value, 1e-7, 0.0):
                 return level
     return label
 
@@ -167,9 +169,7 @@ def _only_r_can(name: str, recipe: Mapping[str, Any], why: str) -> DataError:
     )
 
 
-def _derive(
-    name: str, recipe: Mapping[str, Any], known: Mapping[str, Any], deposit: Deposit
-) -> None:
+def _derive(name: str, recipe: Mapping[str, Any], deposit: Deposit) -> None:
     """Compute a column that R computed. Where the table has it too, the recipe is only checked."""
     table = deposit.table
     if lacking := [one for one in recipe.get("sources", ()) if one not in table]:
@@ -177,16 +177,14 @@ def _derive(
     else:
         why = "Python cannot"
     try:
-        values = _computed(recipe, table)
+        values = computed(recipe, table)
     except CountPanelError:
         if name not in table:
             raise _only_r_can(name, recipe, why) from None
         deposit.unchecked.append(name)
         return
     if name not in table:
-        table[name] = (
-            values.fillna(0.0) if known["kind"] == "flag" and name == "(subset)" else values
-        )
+        table[name] = values.fillna(0.0) if name == "(subset)" else values
     elif values.dtype.kind == "f":
         # R knows the value of `NA | TRUE`, where Python has none.
         own, given = values.notna(), pd.to_numeric(table[name], errors="coerce")
@@ -197,7 +195,7 @@ def _derive(
         deposit.contradicted.append(name)
 
 
-def _computed(recipe: Mapping[str, Any], table: pd.DataFrame) -> pd.Series:
+def computed(recipe: Mapping[str, Any], table: pd.DataFrame) -> pd.Series:
     if (coding := recipe.get("coding")) is not None:
         if (source := recipe["source"]) not in table:
             raise DataError(f"The table has no column {source!r}. {suggestion(source, table)}")

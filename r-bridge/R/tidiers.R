@@ -29,8 +29,8 @@ as_table <- function(table) {
 # What modelsummary, gtsummary, huxtable and mice pass to every tidier. None bears on a number.
 layout_arguments <- c(
   "add_columns", "add_rows", "align", "coef_map", "coef_omit", "coef_rename", "details", "escape",
-  "estimate", "fmt", "gof_function", "gof_map", "gof_omit", "group_map", "metrics", "notes",
-  "output", "output_format", "parametric", "quick", "shape", "stars", "statistic", "title",
+  "estimate", "fmt", "gof_custom", "gof_function", "gof_map", "gof_omit", "group_map", "metrics",
+  "notes", "output", "output_format", "parametric", "quick", "shape", "stars", "statistic", "title",
   "verbose", "width"
 )
 

@@ -11,7 +11,7 @@ from pycountpanel._errors import CountPanelError, DataError, listing, silenced
 from pycountpanel._loading import open_record
 from pycountpanel._types import Floats
 from pycountpanel.formula._parse import names_in
-from pycountpanel.results._deposit import _computed, read_deposit
+from pycountpanel.results._deposit import computed, read_deposit
 from pycountpanel.results._record import Record
 
 
@@ -68,7 +68,7 @@ def _for_new_rows(
     try:
         with silenced():
             both = pd.concat([table[list(new)], new], ignore_index=True)
-            values = _computed(recipe, both).to_numpy(float)
+            values = computed(recipe, both).to_numpy(float)
             holds = np.allclose(values[:count], table[name].to_numpy(float), 1e-6, 1e-12, True)
     except (CountPanelError, ValueError):
         holds = False

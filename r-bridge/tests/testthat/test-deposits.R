@@ -21,9 +21,12 @@ test_that("a fit verifies against the author's own table", {
   first <- 1
   limits <- list(year = 2)
   d$w <- replace(d$x, 1:9, NA)
+  d$late <- d$year > 3
   fits <- list(
     within_poisson(y ~ x + g, d, ~ firm + year, subset = year > first & g %in% c("low", "mid")),
     iv_poisson(y ~ x + relevel(g, "mid"), d, names = "R", weights = 1 + year / 7),
+    iv_poisson(y ~ x, d, subset = w < 0.5),
+    iv_poisson(y ~ x + late, d, names = "R"),
     iv_poisson(y ~ x, d, subset = year > limits$year & !is.na(w), cluster = d$firm),
     fixed_effects_hurdle(y ~ x + g, d, ~ firm + year, names = "R", subset = d$year != 3)
   )

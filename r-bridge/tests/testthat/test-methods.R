@@ -73,3 +73,11 @@ test_that("a fit that release 0.2.0 stored with saveRDS still works", {
   needs_python()
   expect_equal(expect_silent(k_test(fit, c(x = 0.5)))$stat, 2.610395996, tolerance = 1e-5)
 })
+
+test_that("a fit that release 0.3.0 stored with saveRDS still works", {
+  fit <- readRDS(test_path("fit-0.3.0.rds"))
+  expect_equal(coef(fit)[["x:g1"]], -0.2086283032, tolerance = 1e-8)
+  expect_output(print(summary(fit)), "town^period", fixed = TRUE)
+  needs_python()
+  expect_equal(sqrt(vcov(fit, cluster = ~town)[["x", "x"]]), 0.1995350961, tolerance = 1e-6)
+})
