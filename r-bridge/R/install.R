@@ -50,38 +50,10 @@ requirement_for <- function(source, extras) {
 clean_copy <- function(checkout, folder) {
   entries <- list.files(checkout, full.names = TRUE)
   wanted <- entries[!dir.exists(entries) | basename(entries) == "pycountpanel"]
-  dir.create(folder)
+  folder <- file.path(folder, basename(normalizePath(checkout))) # as messages will name it
+  dir.create(folder, recursive = TRUE)
   file.copy(wanted, folder, recursive = TRUE, copy.mode = FALSE)
   folder
-}
-
-# NULL before reticulate 1.41.
-py_require <- function() get0("py_require", asNamespace("reticulate"), inherits = FALSE)
-
-requirement_file <- function() file.path(tools::R_user_dir("pycountpanel", "config"), "requirement")
-
-# Release 0.2 could leave the installation to reticulate, and noted the source in that file.
-declare_requirement <- function(declare = py_require()) {
-  if (!is.null(declare) && file.exists(requirement_file())) {
-    declare(readLines(requirement_file(), 1), python_version = paste0(">=", oldest_python))
-  }
-}
-
-# In a fresh R, reticulate fetches a Python whatever this one is running or has been told to use.
-fetched_python <- function() {
-  if (is.null(py_require())) {
-    return(NULL)
-  }
-  message("No recent Python was found, so reticulate now fetches one.")
-  code <- c(
-    'Sys.setenv(RETICULATE_PYTHON = "managed")',
-    sprintf('reticulate::py_require(python_version = ">=%s")', oldest_python),
-    'cat("\\n", reticulate::import("sys")$executable, "\\n", sep = "")'
-  )
-  said <- suppressWarnings(
-    system2(file.path(R.home("bin"), "Rscript"), c(rbind("-e", shQuote(code))), stdout = TRUE)
-  )
-  Find(is_recent, utils::tail(said, 1))
 }
 
 # The Python that this session must use instead of ours, if there is one.
@@ -98,8 +70,7 @@ named_python <- function() {
   Find(nzchar, c(Sys.getenv("RETICULATE_PYTHON"), if (nzchar(env)) env_python(env_folder(env))))
 }
 
-how_to_use <- function(folder, envname, requirement, other = imposed_python()) {
-  own <- env_python(folder)
+how_to_use <- function(own, envname, requirement, other = imposed_python()) {
   place <- function(python) normalizePath(dirname(python), mustWork = FALSE)
   if (!is.null(other) && place(other) == place(own)) {
     return(if (reticulate::py_available()) "Restart R, so that Python loads the new code.")
@@ -145,6 +116,17 @@ make_environment <- function(folder, python) {
   run_python(python, "-m", "venv", clear, folder)
 }
 
+install_with_pip <- function(folder, python, requirement) {
+  was_there <- file.exists(env_python(folder))
+  make_environment(folder, python)
+  message("Installing pycountpanel, NumPy, SciPy and pandas. This takes a minute or two.")
+  pip <- function(...) run_python(env_python(folder), "-m", "pip", "install", ..., requirement)
+  pip()
+  # pip may keep what it has if the version is the same, though the code has changed.
+  if (was_there) pip("--quiet", "--force-reinstall", "--no-deps", "--no-cache-dir")
+  env_python(folder)
+}
+
 #' Set up the Python side
 #'
 #' `install_pycountpanel()` makes a virtual environment and installs the Python package into it.
@@ -152,8 +134,9 @@ make_environment <- function(folder, python) {
 #' `RETICULATE_PYTHON` before the first fit. `pycountpanel_available()` says whether fits can run.
 #'
 #' The environment holds a copy of the package, so the checkout may move or go. After it changes,
-#' run this again. If no recent Python is found, reticulate 1.41 or later fetches one. If the
-#' session is bound to another Python, a message gives the command that makes it use the new one.
+#' run this again. If no recent Python is found, reticulate 1.41 or later fetches one, and
+#' where pip fails it makes the first installation. If the session is bound to another Python, a
+#' message gives the command that makes it use the new one.
 #'
 #' @param source The folder of a checkout, or a git URL. The package is never installed by name.
 #' @param envname The environment's name, or its path.
@@ -176,18 +159,16 @@ install_pycountpanel <- function(source, envname = "r-pycountpanel",
   recent <- Find(is_recent, c(python, env_python(folder)[may_fetch && was_there]))
   if (is.null(recent) && may_fetch) recent <- fetched_python()
   if (is.null(recent)) refuse_python(python)
-  make_environment(folder, recent)
-  message("Installing pycountpanel, NumPy, SciPy and pandas. This takes a minute or two.")
   copy <- tempfile("pycountpanel")
   on.exit(unlink(copy, recursive = TRUE))
   built <- requirement_for(if (dir.exists(source)) clean_copy(source, copy) else source, extras)
-  pip <- function(...) run_python(env_python(folder), "-m", "pip", "install", ..., built)
-  pip()
-  # pip may keep what it has if the version is the same, though the code has changed.
-  if (was_there) pip("--quiet", "--force-reinstall", "--no-deps", "--no-cache-dir")
+  may_hand_over <- may_fetch && envname == default_env && !file.exists(folder)
+  own <- tryCatch(install_with_pip(folder, recent, built), pycountpanel_error = function(error) {
+    if (may_hand_over) install_with_reticulate(folder, built, error) else stop(error)
+  })
   if (envname == default_env) unlink(requirement_file())
-  if (!is.null(advice <- how_to_use(folder, envname, requirement))) message(advice)
-  invisible(env_python(folder))
+  if (!is.null(advice <- how_to_use(own, envname, requirement))) message(advice)
+  invisible(own)
 }
 
 #' @rdname install_pycountpanel

@@ -14,7 +14,7 @@ refuse_dots <- function(...) {
 
 bridge <- function() {
   if (is.null(the$bridge)) {
-    own <- env_python(env_folder(default_env))
+    own <- installed_python()
     chosen <- !is.null(named_python()) || reticulate::py_available()
     the$bridge <- tryCatch(
       {

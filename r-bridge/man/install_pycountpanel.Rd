@@ -33,8 +33,9 @@ Later sessions find the default environment by themselves. To use another Python
 }
 \details{
 The environment holds a copy of the package, so the checkout may move or go. After it changes,
-run this again. If no recent Python is found, reticulate 1.41 or later fetches one. If the
-session is bound to another Python, a message gives the command that makes it use the new one.
+run this again. If no recent Python is found, reticulate 1.41 or later fetches one, and
+where pip fails it makes the first installation. If the session is bound to another Python, a
+message gives the command that makes it use the new one.
 }
 \examples{
 \dontrun{

@@ -137,3 +137,16 @@ test_that("a noted source is declared to a reticulate that has py_require", {
   writeLines("/a/checkout[plot]", requirement_file())
   expect_equal(declare_requirement(list), list("/a/checkout[plot]", python_version = ">=3.10"))
 })
+
+test_that("an environment that reticulate made serves until the default one exists", {
+  root <- withr::local_tempdir()
+  withr::local_envvar(R_USER_CONFIG_DIR = root, WORKON_HOME = root)
+  own <- env_python(env_folder(default_env))
+  expect_equal(installed_python(), own)
+  dir.create(dirname(noted_file("python")), recursive = TRUE)
+  writeLines("/a/python", noted_file("python"))
+  expect_equal(installed_python(), "/a/python")
+  dir.create(dirname(own), recursive = TRUE)
+  file.create(own)
+  expect_equal(installed_python(), own)
+})

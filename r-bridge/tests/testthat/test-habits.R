@@ -101,10 +101,10 @@ test_that("the calls of table packages work", {
 
 test_that("the installer says how to reach its Python from a session that has another", {
   folder <- file.path(tempdir(), "env")
-  expect_null(how_to_use(folder, default_env, "pkg", NULL))
-  expect_match(how_to_use(folder, "other", "pkg", NULL), "Sys.setenv", fixed = TRUE)
+  expect_null(how_to_use(env_python(folder), default_env, "pkg", NULL))
+  expect_match(how_to_use(env_python(folder), "other", "pkg", NULL), "Sys.setenv", fixed = TRUE)
   other <- file.path(R.home("bin"), "Rscript")
-  expect_match(how_to_use(folder, default_env, "pkg", other), "Restart R.*Sys.setenv.*pip install")
+  expect_match(how_to_use(env_python(folder), default_env, "pkg", other), "Restart R.*Sys.setenv.*pip install")
   withr::local_envvar(RETICULATE_PYTHON = NA, RETICULATE_PYTHON_ENV = folder)
   expect_equal(named_python(), env_python(folder))
 })
