@@ -72,7 +72,8 @@ def read_stata(source: Source, encoding: str | None) -> pd.DataFrame:
             raise ValueError("its closing tag is missing")
     table = _stata_table(source, encoding)
     # pandas 2 gives dates as objects where one is missing or far.
-    dated = [n for n, own in table.items() if "datetime" in pd.api.types.infer_dtype(own.dropna())]
+    others = ((name, own) for name, own in table.items() if own.dtype.kind not in "biuf")
+    dated = [name for name, own in others if "datetime" in pd.api.types.infer_dtype(own.dropna())]
     options = {"convert_categoricals": False, "convert_dates": False, "columns": dated}
     for name, stored in pd.read_stata(source.path, **options).items() if dated else ():
         # Only the format %ty stores a date as the number of its year.

@@ -149,7 +149,7 @@ logLik.pycountpanel_fit <- function(object, ...) {
 none_because <- function(message, caller) {
   home <- topenv(caller)
   if (!isNamespace(home) || environmentName(home) %in% c("base", "pycountpanel")) {
-    warning(warningCondition(message, class = "pycountpanel_warning"))
+    warn(message)
   }
   NULL
 }

@@ -22,6 +22,8 @@ internal_columns <- function(fit) {
 # Whether names mean in `env` what they meant in the call. An earlier release's fit cannot tell.
 is_at_home <- function(fit, env) is.null(fit[["home"]]) || fit[["home"]] == format.default(env)
 
+used_rows <- function(fit) !seq_len(needs_data(fit)$data$rows) %in% fit[["na.action"]]
+
 document_of <- function(fit) jsonlite::parse_json(fit$json)
 
 # The held columns that bear on the fit's numbers. An earlier release did not list them.
@@ -90,10 +92,10 @@ check_changed_table <- function(fit, wanted, held, live, read) {
   wanted <- intersect(wanted, names(held))
   unedited <- if (length(wanted)) Filter(moved, read)
   if (length(other <- Filter(function(name) !moved(c(unedited, name)), wanted))) {
-    warning(warningCondition(sprintf(
+    warn(sprintf(
       "%s, so the clusters are the %s that the fit holds. To use the table's, fit the model again.",
       changed, toString(other)
-    ), class = c("pycountpanel_DataWarning", "pycountpanel_warning")))
+    ), "DataWarning")
   }
 }
 
@@ -172,7 +174,7 @@ call_for_expansion <- function(fit, frame) {
   once <- if (is_told) suppressWarnings else identity
   held <- once(columns_for_clusters(fit, all.vars(extras), env_of(extras)))
   refuse_lost(fit, all.vars(extras), held)
-  call("fit", data = c(held, list(`(row)` = rows)), subset = !rows %in% fit[["na.action"]])
+  call("fit", data = c(held, list(`(row)` = rows)), subset = used_rows(fit))
 }
 
 env_of <- function(extras) if (is_formula(extras)) environment(extras) else baseenv()

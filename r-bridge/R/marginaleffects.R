@@ -47,7 +47,7 @@ get_predict.pycountpanel_fit <- function(model, newdata = stats::model.frame(mod
 # The fitted rows, and never a table that merely has the name in the call.
 #' @exportS3Method insight::get_data
 get_data.pycountpanel_fit <- function(x, ...) {
-  rows <- setdiff(seq_len(needs_data(x)$data$rows), x[["na.action"]])
+  rows <- which(used_rows(x))
   columns <- held_columns(x)
   hidden <- setdiff(internal_columns(x), c("(weights)", "(cluster)"))
   columns <- columns[setdiff(names(Filter(is_flat, columns)), hidden)]

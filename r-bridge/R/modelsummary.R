@@ -34,7 +34,7 @@ check_column <- function(fit, options) {
     abort("Give the clusters as `vcov = ~g`, or use `cluster` without `vcov`.")
   }
   label <- tolower(c(options$label, "")[1])
-  own <- jsonlite::fromJSON(fit$json, FALSE)$specification$fit$vcov
+  own <- document_of(fit)$specification$fit$vcov
   if (is.null(options$vcov) && label %in% c("iid", "classical", "constant") &&
         !own %in% c("ml", label)) {
     abort(sprintf(paste(

@@ -4,6 +4,10 @@ abort <- function(message, class = "CountPanelError") {
   stop(errorCondition(message, class = c(paste0("pycountpanel_", class), "pycountpanel_error")))
 }
 
+warn <- function(message, class = character()) {
+  warning(warningCondition(message, class = paste0("pycountpanel_", c(class, "warning"))))
+}
+
 refuse_dots <- function(...) {
   if (...length()) {
     name <- c(...names(), "")[1]
@@ -48,17 +52,7 @@ call_python <- function(action, ...) {
   request <- encode_request(list(action = action, ...))
   reply <- as.list(bridge()(request$header, request$numbers))
   answer <- jsonlite::fromJSON(reply[[1]], FALSE)
-  for (one in answer$warnings) {
-    classes <- c(paste0("pycountpanel_", one$class), "pycountpanel_warning")
-    warning(warningCondition(one$message, class = classes))
-  }
+  for (one in answer$warnings) warn(one$message, one$class)
   if (!is.null(answer$error)) abort(answer$error$message, answer$error$class)
-  value <- decode(answer$value, reply[-1])
-  report <- answer$value[["report"]]
-  if (is.null(report)) {
-    return(value)
-  }
-  # A verification stays a table, and prints its verdict.
-  classes <- c("pycountpanel_report", class(value))
-  structure(value, report = report, shape = dim(value), class = classes)
+  decode(answer$value, reply[-1])
 }

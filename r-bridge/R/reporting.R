@@ -120,7 +120,7 @@ compare_fits <- function(fits, member = "to_frame", ..., file = NULL) {
 
 # Open the fit as a reader would, who has the author's columns but not those that R computed.
 warn_of_lost_columns <- function(fit) {
-  derived <- names(jsonlite::fromJSON(fit$json, FALSE)[["data"]]$derived)
+  derived <- names(document_of(fit)[["data"]]$derived)
   if (!length(derived) || is.null(fit$data)) {
     return(invisible())
   }
@@ -130,10 +130,10 @@ warn_of_lost_columns <- function(fit) {
   tryCatch(
     suppressWarnings(call_python("open", fit = saved, has_data = FALSE)),
     pycountpanel_DataError = function(error) {
-      warning(warningCondition(
+      warn(
         paste("load_fit() cannot open this file with your table alone.", conditionMessage(error)),
-        class = c("pycountpanel_DataWarning", "pycountpanel_warning")
-      ))
+        "DataWarning"
+      )
     },
     pycountpanel_error = function(error) NULL # no other failure is mended by model.frame()
   )

@@ -51,8 +51,6 @@ refuse_one_cluster <- function(fit, cluster) {
   }
 }
 
-used_rows <- function(fit) !seq_len(needs_data(fit)$data$rows) %in% fit[["na.action"]]
-
 # The formula that lmtest reads into the names or the numbers of terms to drop.
 as_change <- function(change, fit) {
   if (!is.character(change) && !is.numeric(change)) {
@@ -89,7 +87,8 @@ from_held <- function(fit, call, subset) {
   formula <- stats::as.formula(`attributes<-`(call$formula, NULL), env)
   arguments <- c(settings, list(formula = formula, data = data, subset = subset))
   other <- fit_model(fit$estimator, arguments, call, env)
-  if (!lines_up(read_columns(fit)[names(read_columns(fit)) != "(subset)"], read_columns(other))) {
+  read <- read_columns(fit)
+  if (!lines_up(read[names(read) != "(subset)"], read_columns(other))) {
     refuse_wald("A variable that the formula takes from the workspace has changed since the fit.")
   }
   other$home <- fit[["home"]]
@@ -268,7 +267,7 @@ hatvalues.pycountpanel_fit <- function(model, ...) {
 weights.pycountpanel_fit <- function(object, type = "prior", ...) {
   refuse_dots(...)
   object <- with_rows(needs_data(object))
-  name <- jsonlite::fromJSON(object$json, FALSE)$specification$options$weights
+  name <- document_of(object)$specification$options$weights
   weights <- if (is.null(name)) rep(1, object$data$rows) else object$data$columns[[name]]
   if (check_type(type, c("prior", "working")) == "working") {
     if (!has_hat_values(object)) abort("Only a Poisson fit without effects has working weights.")

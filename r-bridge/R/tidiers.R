@@ -42,7 +42,7 @@ refuse_numeric_dots <- function(...) {
   do.call(refuse_dots, dots[!(names %in% layout_arguments | idle | only_fixed)], quote = TRUE)
 }
 
-roles_of <- function(fit) vapply(jsonlite::fromJSON(fit$json, FALSE)$coefficients, `[[`, "", "role")
+roles_of <- function(fit) vapply(document_of(fit)$coefficients, `[[`, "", "role")
 
 # In the words that modelsummary has for pscl's fits, so that the columns line up.
 components_of <- function(fit) {

@@ -82,13 +82,23 @@ as_numbers <- function(bytes, shape) {
   if (length(shape) == 2) matrix(values, shape[[1]]) else values
 }
 
+as_frame <- function(value) {
+  table <- data.frame(lapply(value$columns, as_vector), check.names = FALSE)
+  if (is.null(value[["report"]])) {
+    return(table)
+  }
+  # A verification stays a table, and prints its verdict.
+  classes <- c("pycountpanel_report", class(table))
+  structure(table, report = value[["report"]], shape = dim(table), class = classes)
+}
+
 decode <- function(value, vectors) {
   switch(value$type,
     list = lapply(value$items, decode, vectors),
     raw = as_numbers(vectors[[value$number]], value$shape),
     test = as_test(value),
     vector = stats::setNames(as_vector(value$values), unlist(value$names)),
-    table = data.frame(lapply(value$columns, as_vector), check.names = FALSE),
+    table = as_frame(value),
     plain = value$value,
     value
   )

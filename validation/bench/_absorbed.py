@@ -1,7 +1,6 @@
 """Absorbed effects, beside pyfixest's `fepois`."""
 
 import time
-import tracemalloc
 import warnings
 from typing import Any
 
@@ -10,6 +9,7 @@ import pandas as pd
 
 import pycountpanel as cp
 from validation.bench._peers import INDEX
+from validation.bench._scale import peak_bytes
 
 _PERIODS = 10
 # Rows, the units' groups, and the effects beside the unit's.
@@ -63,10 +63,7 @@ def absorbed(rounds: int, most_rows: int) -> pd.DataFrame:
                 for j, fit in enumerate((_ours, _theirs)):
                     started, answers[j] = time.perf_counter(), fit(formula, data)
                     turn[j] = time.perf_counter() - started
-            tracemalloc.start()
-            _ours(formula, data)
-            peak = tracemalloc.get_traced_memory()[1]
-            tracemalloc.stop()
+            peak = peak_bytes(_ours, formula, data)
         ours, theirs = np.median(turns, axis=0)
         count = sum(data.groupby(one.split("^")).ngroups for one in effects.split(" + "))
         rows.append(

@@ -2,6 +2,7 @@
 
 import time
 import tracemalloc
+from collections.abc import Callable
 from functools import partial
 from itertools import product
 from typing import Any
@@ -49,6 +50,18 @@ def fit_all(model: Any, data: pd.DataFrame) -> Any:
     return fit
 
 
+def peak_bytes(call: Callable[..., Any], *arguments: Any) -> int:
+    tracemalloc.start()
+    call(*arguments)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
+def _summarised(model: Any, data: pd.DataFrame) -> str:
+    return str(fit_all(model, data).summary())
+
+
 def _hurdle(formula: str, data: pd.DataFrame, *, index: Any, feedback: int) -> Any:
     return cp.FixedEffectsHurdle(formula, data, index=index)
 
@@ -71,10 +84,7 @@ def scaling(largest: int) -> pd.DataFrame:
             started = time.perf_counter()
             moments = fit_all(model, data).n_moments
             seconds.append(time.perf_counter() - started)
-        tracemalloc.start()
-        fit_all(model, data)
-        peak = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
+        peak = peak_bytes(fit_all, model, data)
         rows.append(
             {
                 "Model": label,
@@ -98,11 +108,9 @@ def largest_run(units: int) -> pd.DataFrame:
     """One fit of each, with its summary."""
     data, rows = panel(units, 5, 1, 5), []
     for label, model in (("qd", cp.CountPanel), ("DynamicPoisson", cp.DynamicPoisson)):
-        tracemalloc.start()
         started = time.perf_counter()
-        str(fit_all(model, data).summary())
-        seconds, peak = time.perf_counter() - started, tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
+        peak = peak_bytes(_summarised, model, data)
+        seconds = time.perf_counter() - started
         rows.append(
             {
                 "Model": label,

@@ -114,8 +114,9 @@ def expend(arguments: Namespace) -> int:
     names = ("b1", "v1", "b2", "v2") if run.switch("saveres") else ()
     saved = [confined(run, f"{name}.csv") for name in names]
     outputs = saved + ([output] if output else [])
+    inputs = [run.path, *plan.inputs, *named_inputs(run)] if outputs else []
     for file in outputs:
-        _check_output(file, [run.path, *plan.inputs, *named_inputs(run)])
+        _check_output(file, inputs)
         if outputs.count(file) > 1:
             raise SpecificationError(f"Two outputs would go to {file}. Choose another name.")
     model = MODELS[plan.model](plan.formula, plan.data, **plan.options)
