@@ -17,7 +17,7 @@ from pycountpanel.files._cells import Cells, Rules, UnsettledMarkError, convert,
 from pycountpanel.files._encoding import is_binary, with_plain_line_ends
 from pycountpanel.files._notes import LAST_ROWS, MARKS_TOTALS, is_footnote, opens_notes
 from pycountpanel.files._source import Source
-from pycountpanel.files._text import Dialect, find_dialect, records
+from pycountpanel.files._text import ESCAPED_QUOTE, Dialect, find_dialect, records
 
 _HEAD, _TAIL, _BLOCK, _SAMPLE_ROWS = 1 << 17, 1 << 14, 1 << 20, 1000
 
@@ -79,6 +79,7 @@ def _sample(source: Source, rules: Rules) -> tuple[Dialect, list[list[str]], int
     rows = list(itertools.islice(below, _SAMPLE_ROWS))
     plain = sep != " " and sep.isascii() and f'{sep} "' not in text and not is_binary(text)
     plain = plain and width > 1 and trim(dialect.names[0]) != MARKS_TOTALS
+    plain = plain and ESCAPED_QUOTE not in text
     if plain and rows and all(len(row) == width for row in rows):
         count = int(1.05 * text.count("\n") * size / len(head))
         return (dialect, rows, count) if _ends_cleanly(source, sep) else None

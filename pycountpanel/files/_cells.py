@@ -119,8 +119,8 @@ class Cells:
 
     @property
     def is_irregular(self) -> bool:
-        """Whether a quote may be unclosed, the header be repeated, or the file be binary."""
-        broken = self._cells.str.contains(r'[\r\n\x00]|^"').any()
+        """Whether a quote may be unclosed or escaped, the header repeated, or the file binary."""
+        broken = self._cells.str.contains(r'[\r\n\x00]|^"|\\.*"').any()
         return bool(broken or (self.name and (self._cells == self.name).any()))
 
     def ambiguous_cell(self) -> str | None:

@@ -26,7 +26,7 @@ from pycountpanel.files._r_data import read_r
 from pycountpanel.files._sheet_cells import SheetCells
 from pycountpanel.files._source import BY_SUFFIX, Source, unpacked
 from pycountpanel.files._stata import read_stata
-from pycountpanel.files._text import find_dialect, read_cells
+from pycountpanel.files._text import find_dialect, read_cells, with_doubled_quotes
 from pycountpanel.specs._models import as_names, check_names
 
 _TYPED = {
@@ -106,7 +106,7 @@ def _table(
 
 def _read_text(source: Source, rules: Rules) -> pd.DataFrame:
     try:
-        text = decode(source.path, rules.encoding, source.given)
+        text = with_doubled_quotes(decode(source.path, rules.encoding, source.given))
     except BinaryFileError:
         if source.suffix not in (".dat", ".dht", ".fmt"):
             raise

@@ -16,8 +16,15 @@ from pycountpanel.files._source import Source
 _UNICODE_STATA = tuple(b"<stata_dta><header><release>%d" % one for one in range(118, 122))
 
 
+class _ByteReader(pd.io.stata.StataReader):
+    """Reads all text as Latin-1, which keeps every byte. pandas has no option for it."""
+
+    def _set_encoding(self) -> None:
+        self._encoding = "latin-1"
+
+
 def _recoded(table: pd.DataFrame, decode: Callable[[bytes], str]) -> pd.DataFrame:
-    """For a table whose text was read as Latin-1, which keeps every byte."""
+    """For a table whose text was read as Latin-1."""
 
     def recoded(value: Any) -> Any:
         return decode(value.encode("latin-1")) if isinstance(value, str) else value
@@ -31,10 +38,6 @@ def _recoded(table: pd.DataFrame, decode: Callable[[bytes], str]) -> pd.DataFram
 def _mixed_stata(source: Source, encoding: str | None) -> pd.DataFrame:
     """Stata 14 and later keep the bytes of an older file, perhaps beside UTF-8."""
 
-    class Reader(pd.io.stata.StataReader):
-        def _set_encoding(self) -> None:  # pandas has no option for it
-            self._encoding = "latin-1"
-
     def decode(content: bytes) -> str:
         try:
             return content.decode()
@@ -43,7 +46,7 @@ def _mixed_stata(source: Source, encoding: str | None) -> pd.DataFrame:
 
     if encoding is None:
         warn_of_guess(source.given)
-    with Reader(source.path, convert_categoricals=False) as reader:
+    with _ByteReader(source.path, convert_categoricals=False) as reader:
         return _recoded(reader.read(), decode)
 
 
@@ -63,6 +66,25 @@ def _stata_table(source: Source, encoding: str | None) -> pd.DataFrame:
     return table
 
 
+def _restore_years(table: pd.DataFrame, source: Source) -> None:
+    """pandas makes dates of years. Only their format, %ty, stores a date as its year's number."""
+    # pandas 2 gives dates as objects where one is missing or far.
+    dated = [
+        (place, name)
+        for place, (name, own) in enumerate(table.items())
+        if own.dtype.kind not in "biuf" and "datetime" in pd.api.types.infer_dtype(own.dropna())
+    ]
+    if not dated:
+        return
+    with _ByteReader(source.path, convert_categoricals=False, convert_dates=False) as reader:
+        numbers = reader.read()
+    for place, name in dated:
+        stored = numbers.iloc[:, place]
+        first = stored.dropna().drop_duplicates().head(100)
+        if [date.year for date in table[name][first.index]] == first.tolist():
+            table[name] = stored if stored.hasnans else stored.astype(int)
+
+
 def read_stata(source: Source, encoding: str | None) -> pd.DataFrame:
     """Value labels are left off, so that a labelled count or year stays a number."""
     with open(source.path, "rb") as file:
@@ -71,14 +93,6 @@ def read_stata(source: Source, encoding: str | None) -> pd.DataFrame:
         if tagged and file.read() != b"</stata_dta>":
             raise ValueError("its closing tag is missing")
     table = _stata_table(source, encoding)
-    # pandas 2 gives dates as objects where one is missing or far.
-    others = ((name, own) for name, own in table.items() if own.dtype.kind not in "biuf")
-    dated = [name for name, own in others if "datetime" in pd.api.types.infer_dtype(own.dropna())]
-    options = {"convert_categoricals": False, "convert_dates": False, "columns": dated}
-    for name, stored in pd.read_stata(source.path, **options).items() if dated else ():
-        # Only the format %ty stores a date as the number of its year.
-        first = stored.dropna().drop_duplicates().head(100)
-        if [date.year for date in table[name][first.index]] == first.tolist():
-            table[name] = stored if stored.hasnans else stored.astype(int)
+    _restore_years(table, source)
     source.check_size(table.memory_usage(deep=True).sum())
     return without_empty_text(table)

@@ -17,6 +17,9 @@ from pycountpanel.files._notes import are_notes, is_footnote, opens_notes, rows_
 from pycountpanel.files._source import Source
 
 SAMPLE_SIZE = 1_000_000
+ESCAPED_QUOTE = '\\"'
+# A line whose quotes enclose whole cells, and are doubled inside them.
+_WELL_QUOTED = re.compile(r'(?:[^"]|(?<![^\t;|, ])"(?:[^"]|"")*"(?![^\t;|, ]))*')
 
 
 @dataclass(frozen=True)
@@ -25,6 +28,17 @@ class Dialect:
     # The header's last line, from 1, and its cells; 0 and none without a header.
     header_line: int
     names: list[str]
+
+
+def with_doubled_quotes(text: str) -> str:
+    """R's write.table puts a backslash before a quote in a cell, but a path may end in one too."""
+    if ESCAPED_QUOTE not in text:
+        return text
+    lines = [line for line in text.split("\n") if ESCAPED_QUOTE in line]
+    doubled = (line.replace(ESCAPED_QUOTE, '""') for line in lines)
+    if all(map(_WELL_QUOTED.fullmatch, lines)) or not all(map(_WELL_QUOTED.fullmatch, doubled)):
+        return text
+    return text.replace(ESCAPED_QUOTE, '""')
 
 
 def records(text: str, sep: str) -> Iterator[tuple[int, list[str]]]:

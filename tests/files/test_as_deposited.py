@@ -287,3 +287,32 @@ def test_two_spellings_of_a_group_are_named(panel, terms, cluster, what, dtype):
     data = panel.assign(area=pd.Series(area, dtype=dtype))
     with pytest.warns(cp.DataWarning, match=f"area holds both '.outh' and '.outh'.*two {what}"):
         cp.IVPoisson(f"y ~ x {terms}", data, index=INDEX).fit(cluster=cluster)
+
+
+@quiet
+@pytest.mark.parametrize("encoding", [None, "cp1252"])
+@pytest.mark.parametrize("long", [[], ["town"]])
+def test_windows_text_in_a_stata_file_with_dates(tmp_path, long, encoding):
+    day, file = pd.to_datetime(["2001-03-01"]), tmp_path / "d.dta"
+    table = pd.DataFrame({"town": ["QQQQ"], "day": day, "aZo": day})
+    table.to_stata(file, version=118, convert_strl=long, convert_dates={"aZo": "ty"})
+    file.write_bytes(file.read_bytes().replace(b"QQQQ", b"Jos\xe9").replace(b"aZo", b"a\xf1o"))
+    found = cp.read_table(file, encoding=encoding)
+    assert found.loc[0, ["town", "day", "año"]].tolist() == ["José", day[0], 2001]
+
+
+@pytest.mark.parametrize("rows_before", [0, 20_000])
+@pytest.mark.parametrize("sep", [" ", "\t", ","])
+@pytest.mark.parametrize(
+    ("names", "quote"),
+    [
+        (['The "Big" One'], '\\"'),
+        (['5"', 'a "b", c'], '\\"'),
+        (["C:\\data\\", 'a\\"b'], '""'),
+    ],
+)
+def test_a_quote_in_a_cell_may_be_escaped_or_doubled(tmp_path, names, quote, sep, rows_before):
+    names = ["plain"] * rows_before + names + ["last"] * 9
+    rows = (f'"{name.replace(chr(34), quote)}"{sep}{j}' for j, name in enumerate(names))
+    (file := tmp_path / "d.txt").write_text("\n".join([f'"name"{sep}"y"', *rows, ""]))
+    assert cp.read_table(file).to_dict("list") == {"name": names, "y": list(range(len(names)))}
