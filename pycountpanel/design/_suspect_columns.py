@@ -1,4 +1,6 @@
-"""Recognise columns that are not what a formula takes them for."""
+"""Recognise columns and units that are not what a model takes them for."""
+
+import re
 
 import numpy as np
 from scipy.special import xlogy
@@ -11,6 +13,9 @@ from pycountpanel.design._design import Design
 # The exponential overflows past the first. Logs of real exposures stay within the others.
 _IMPOSSIBLE_RANGE, _UNLIKELY_RANGE, _UNLIKELY_LEVEL = 600.0, 20.0, 40.0
 _LEAST_ROWS, _QUICK_ROWS, _MOST_LAGS = 20, 2000, 4
+# With less, one unit could equal the others by chance.
+_LEAST_UNITS, _LEAST_TOTAL = 4, 30
+_TOTAL = re.compile(r"^totals?\b|\btotals?$", re.I)
 
 
 def check_offsets(design: Design, notes: Notes) -> None:
@@ -41,6 +46,27 @@ def _fits_as_exposure(values: Floats, y: Floats) -> bool:
         for own in (values, np.exp(values - values.max()))
     )
     return bool(plain < 0.7 * raised)
+
+
+def note_total_unit(design: Design, notes: Notes) -> None:
+    """Published tables often hold the sum of their units as one more, such as the whole country."""
+    table, sample, y = design.table, design.sample, design.y.values
+    if not table.index or table.n_units < _LEAST_UNITS:
+        return
+    totals = table.unit_sums(y := np.where(sample.usable, y, 0.0))
+    largest = int(totals.argmax())
+    label, size = table.unit_labels[largest], totals[largest]
+    why = "is named like a total" if _TOTAL.search(str(label)) else None
+    if size >= _LEAST_TOTAL and abs(2 * size - totals.sum()) <= 1e-9 * size:
+        gaps = np.bincount(table.period, np.where(table.unit == largest, -y, y))
+        if np.abs(gaps).max() <= 1e-9 * size:
+            why = f"has the sum of all the others' {design.y.name} in every period"
+    if why:
+        text = (
+            f"The unit {str(label)!r} of {table.index[0]} {why}, and is fitted as one more unit. "
+            "If it is a total, remove its rows."
+        )
+        notes.add("total unit", text, DataWarning)
 
 
 def note_ready_made_lags(design: Design, notes: Notes) -> None:

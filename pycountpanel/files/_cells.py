@@ -229,10 +229,13 @@ def decimal_marks(
             found.append(min(proven))
         elif "," not in cell and sep != ";" and "," not in hinted:
             found.append("." if strict or proven else None)
-            if strict and not proven and (whole := column.large_whole_number()):
+            whole = strict and not proven and column.large_whole_number()
+            # Those who write a decimal comma do not separate their columns by commas.
+            if whole or (strict and not proven and sep != ","):
                 warn(
-                    f"{column.name} holds both {whole} and {cell}, which is read as a fraction. If "
-                    "the point marks thousands, give --decimal , (in Python, decimal=',').",
+                    f"{column.name} holds {f'both {whole} and ' if whole else ''}{cell}, which is "
+                    "read as a fraction. If the point marks thousands, give --decimal , (in "
+                    "Python, decimal=',').",
                     DataWarning,
                 )
         elif strict:

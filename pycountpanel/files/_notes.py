@@ -1,5 +1,6 @@
 """Pass over the rows of a table that are not data, such as notes and totals."""
 
+import itertools
 import re
 from collections.abc import Iterable, Sequence
 
@@ -16,6 +17,7 @@ LAST_ROWS = 5
 MARKS_TOTALS = "Notes"
 _NOTE = r"(?:foot)?notes?|sources?|caveats?"
 _LABELLED_NOTE = re.compile(rf"\s*(?:{_NOTE})\s*:", re.I)
+_NOTE_HEADING = re.compile(rf"\s*(?:{_NOTE})\b", re.I)
 _HEADING = re.compile(rf"[-=_*]{{3,}}|[^\W\d][\w ]*:|{_NOTE}", re.I)
 
 
@@ -34,22 +36,27 @@ def opens_notes(row: Sequence[str]) -> bool:
     return bool(_HEADING.fullmatch(row[0].strip())) and count_filled(row) == 1
 
 
-def _is_table_row(row: Sequence[str], above: Sequence[str]) -> bool:
-    """`above` is the last row that is known to be one."""
-    cells = [trim(cell) for cell in row]
-    fits = len(cells) >= len(above) and all(
-        looks_like_data(cell) or is_missing(cell)
-        for cell, model in zip(cells, map(trim, above))
-        if model and looks_like_data(model)
-    )
+def _is_table_row(row: Sequence[str], above: Sequence[str], in_doubt: bool) -> bool:
+    """`above` is the last row that is known to be one. `in_doubt` decides if it has no number."""
+    cells, models = [trim(cell) for cell in row], [trim(cell) for cell in above]
+    if count_filled(row) < 2:
+        return False
+    numeric = [cell for cell, model in zip(cells, models) if model and looks_like_data(model)]
+    fits = len(cells) >= len(models) and all(looks_like_data(c) or is_missing(c) for c in numeric)
     if opens_notes(row):
-        return count_filled(row) > 1 and fits and (len(above) > 2 or opens_notes(above))
-    return count_filled(row) > 1 and (fits or any(map(looks_like_data, filter(None, cells))))
+        holds_comments = not models[0] or opens_notes(above)
+        is_whole = count_filled(row) >= count_filled(above)
+        return (fits and count_filled(numeric) > 1) or (holds_comments and is_whole)
+    return (fits and (in_doubt or any(numeric))) or any(map(looks_like_data, filter(None, cells)))
 
 
 def are_notes(rest: Iterable[Sequence[str]], above: Sequence[str]) -> bool:
     """Whether the rows from one that opens notes to the end hold no row of the table."""
-    return len(above) > 1 and not any(_is_table_row(row, above) for row in rest)
+    first = next(rest := iter(rest))
+    # A heading such as "Group B:" may stand above rows whose numbers are all missing.
+    in_doubt = not _NOTE_HEADING.match(first[0])
+    rows = itertools.chain([first], rest)
+    return len(above) > 1 and not any(_is_table_row(row, above, in_doubt) for row in rows)
 
 
 def rows_above_notes(rows: Rows, least: int) -> int:
@@ -76,6 +83,8 @@ def _without_notes(cells: pd.DataFrame, source: Source) -> pd.DataFrame:
 def _without_totals(names: list[str], cells: pd.DataFrame, source: Source) -> pd.DataFrame:
     if names[0] != MARKS_TOTALS or not (totals := cells.iloc[:, 0] == "Total").any():
         return cells
+    if (cells.iloc[:, 0][~totals] == "").mean() <= 0.5:
+        return cells  # an ordinary column of categories
     warn(
         f"The rows of {source.given.name} that its column {MARKS_TOTALS} marks as a total were "
         f"passed over ({totals.sum():,} in all).",

@@ -17,6 +17,8 @@ from pycountpanel.files._notes import are_notes, is_footnote, opens_notes, rows_
 from pycountpanel.files._source import Source
 
 SAMPLE_SIZE = 1_000_000
+# As write.table begins. Its decimal commas could pass for separators.
+_R_HEADER = re.compile(r'"[^"\n]*"(?: "[^"\n]*")+\n')
 ESCAPED_QUOTE = '\\"'
 # A line whose quotes enclose whole cells, and are doubled inside them.
 _WELL_QUOTED = re.compile(r'(?:[^"]|(?<![^\t;|, ])"(?:[^"]|"")*"(?![^\t;|, ]))*')
@@ -32,13 +34,14 @@ class Dialect:
 
 def with_doubled_quotes(text: str) -> str:
     """R's write.table puts a backslash before a quote in a cell, but a path may end in one too."""
-    if ESCAPED_QUOTE not in text:
-        return text
-    lines = [line for line in text.split("\n") if ESCAPED_QUOTE in line]
-    doubled = (line.replace(ESCAPED_QUOTE, '""') for line in lines)
-    if all(map(_WELL_QUOTED.fullmatch, lines)) or not all(map(_WELL_QUOTED.fullmatch, doubled)):
-        return text
-    return text.replace(ESCAPED_QUOTE, '""')
+
+    def doubled(line: str) -> str:
+        if not 0 <= line.find('"') < line.find(ESCAPED_QUOTE) or _WELL_QUOTED.fullmatch(line):
+            return line
+        mended = line.replace(ESCAPED_QUOTE, '""')
+        return mended if _WELL_QUOTED.fullmatch(mended) else line
+
+    return "\n".join(map(doubled, text.split("\n"))) if ESCAPED_QUOTE in text else text
 
 
 def records(text: str, sep: str) -> Iterator[tuple[int, list[str]]]:
@@ -50,6 +53,8 @@ def records(text: str, sep: str) -> Iterator[tuple[int, list[str]]]:
 
 def _find_separator(text: str, headed: bool) -> str:
     """Of those that split most lines alike, one that leaves a header, and the most numbers."""
+    if _R_HEADER.match(text):
+        return " "
     merits: dict[str, tuple[bool, int]] = {}
     for sep in "\t;|, ":
         if sep == " " and merits:

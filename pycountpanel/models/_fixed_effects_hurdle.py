@@ -19,6 +19,7 @@ from pycountpanel.design._means import Means
 from pycountpanel.design._new_rows import Rows
 from pycountpanel.design._saturation import note_limit
 from pycountpanel.design._screening import Variation
+from pycountpanel.design._unit_shifts import UnitShifts
 from pycountpanel.design._values import is_constant_within
 from pycountpanel.estimators._methods import Problem
 from pycountpanel.inference._covariance import sensitivity
@@ -175,11 +176,18 @@ class FixedEffectsHurdle(TwoPartModel, MomentModel):
 
     # After the fit.
 
+    def _shifts(self, theta: Floats) -> UnitShifts:
+        positive = self._rows & (self._design.y.values > 0)
+        return UnitShifts.of(self._design, self._by_part(theta)[0], positive)
+
     def _mu(self, theta: Floats, rows: Rows) -> Floats:
-        return np.exp(self._design.x.at(rows, self._by_part(theta)[0]))
+        return self._shifts(theta).mu(self._design.x.at(rows, self._by_part(theta)[0]), rows)
 
     def _unit_effects(self, theta: Floats) -> Floats:
         """Those of the count part."""
+        return self._shifts(theta).unshifted(self._shifted_effects(theta))
+
+    def _shifted_effects(self, theta: Floats) -> Floats:
         mu, y = self._mu(theta, Rows.fitted(self._design.evaluator)), self._design.y.values
         rows, totals = self._rows & (y > 0) & ~np.isnan(mu), self._sample.unit_totals
         return totals(y, rows) / totals(mu, rows)
@@ -204,7 +212,7 @@ class FixedEffectsHurdle(TwoPartModel, MomentModel):
     def _expected(self, theta: Floats, rows: Rows, kind: str) -> Floats:
         if kind == "zero":
             return self._probabilities(theta, rows)
-        mu = self._mu(theta, rows) * rows.of_units(self._unit_effects(theta))
+        mu = self._mu(theta, rows) * rows.of_units(self._shifted_effects(theta))
         if kind in ("count", "link"):
             return mu if kind == "count" else np.log(mu)
         positive, x = 1.0 - self._probabilities(theta, rows), self._design.x

@@ -140,7 +140,8 @@ class WithinPoisson(AbsorbingModel):
         design, table, rows = self._design, self._table, self._rows
         scores, loadings, residuals = row_scores(table, self._assembled, fit)
         index = design.x.at(Rows.fitted(design.evaluator), fit.theta[len(design.lags) :])
-        index = index - table.unit_maxima(index)[table.unit]  # only mu's shares count
+        index = np.where(rows, index, np.nan)
+        index -= table.unit_maxima(index)[table.unit]  # only mu's shares count
         mu, residuals = np.where(rows, np.exp(index), 0.0), design.sample.weighted(residuals, rows)
         totals = np.maximum(design.sample.unit_totals(mu, rows), 1e-300)
         for score, loading in zip(scores, loadings):

@@ -61,7 +61,7 @@ def influence(
             "scale. To avoid that, compute the column first.",
             AssumptionWarning,
         )
-    elif 0 < len(exact) < len(labels) - len(failed):
+    if 0 < len(exact) < len(labels) - len(failed):
         judged = sorted({*watched, *estimates.main_positions})
         rough = _rough(moves[exact], -parts.T[exact], estimates, judged)
         # A unit also moves the weight of spare moments, which the approximation cannot see.

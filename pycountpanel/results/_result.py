@@ -14,6 +14,7 @@ import pandas as pd
 from pycountpanel._errors import (
     BoundaryWarning,
     CountPanelError,
+    DataWarning,
     SpecificationError,
     check_choice,
     check_count,
@@ -382,9 +383,15 @@ class Result(MaketablesMembers, RefereeMembers):
         if not self._record.traits.has_unit_effect:
             raise SpecificationError(f"{self._record.description.model} has no unit effects.")
         with np.errstate(all="ignore"):
-            return pd.Series(
-                model._unit_effects(theta), model._table.unit_labels, name="unit_effect"
+            effects = model._unit_effects(theta)
+        if (lost := np.isinf(effects)).any():
+            warn(
+                f"{lost.sum():,} unit effects are too large or too small for a float, and are NaN. "
+                "If a regressor lies far from zero, as the calendar year does, subtract a constant "
+                "from it. Predictions are not affected.",
+                DataWarning,
             )
+        return pd.Series(effects, model._table.unit_labels, name="unit_effect").mask(lost)
 
     @property
     def resid(self) -> pd.Series:

@@ -85,6 +85,12 @@ from_held <- function(fit, call, subset) {
   data <- structure(columns, row.names = .set_row_names(fit$data$rows), class = "data.frame")
   env <- environment(stats::formula(fit))
   formula <- stats::as.formula(`attributes<-`(call$formula, NULL), env)
+  gone <- setdiff(all.vars(stats::formula(fit)), all.vars(formula))
+  for (role in intersect(c("exogenous", "endogenous"), names(settings))) {
+    kept <- settings[[role]]
+    kept <- setdiff(if (is_formula(kept)) all.vars(kept) else kept, gone)
+    settings[role] <- list(if (length(kept)) kept)
+  }
   arguments <- c(settings, list(formula = formula, data = data, subset = subset))
   other <- fit_model(fit$estimator, arguments, call, env)
   read <- read_columns(fit)

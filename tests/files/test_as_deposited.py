@@ -308,6 +308,7 @@ def test_windows_text_in_a_stata_file_with_dates(tmp_path, long, encoding):
     [
         (['The "Big" One'], '\\"'),
         (['5"', 'a "b", c'], '\\"'),
+        (['12" pipe', "C:\\data\\"], '\\"'),
         (["C:\\data\\", 'a\\"b'], '""'),
     ],
 )
@@ -316,3 +317,20 @@ def test_a_quote_in_a_cell_may_be_escaped_or_doubled(tmp_path, names, quote, sep
     rows = (f'"{name.replace(chr(34), quote)}"{sep}{j}' for j, name in enumerate(names))
     (file := tmp_path / "d.txt").write_text("\n".join([f'"name"{sep}"y"', *rows, ""]))
     assert cp.read_table(file).to_dict("list") == {"name": names, "y": list(range(len(names)))}
+
+
+def test_write_table_with_decimal_commas(tmp_path):
+    rows = "".join(f'"county {j}" {j},5 "a"\n' for j in range(30))
+    (file := tmp_path / "d.txt").write_text(f'"name" "x" "kind"\n{rows}"last" 7 "b"\n')
+    assert cp.read_table(file)["x"].tolist() == [*np.arange(30) + 0.5, 7]
+
+
+@pytest.mark.parametrize("rows", [3, 20_000])
+def test_points_that_could_all_mark_thousands_draw_a_warning(tmp_path, recwarn, rows):
+    lines = ["id\tpop", *(f"{j}\t{35 + j % 900}.024" for j in range(rows))]
+    (file := tmp_path / "d.tsv").write_text("\n".join(lines))
+    assert cp.read_table(file, decimal=",")["pop"][0] == 35_024
+    assert cp.read_table(file, decimal=".")["pop"][0] == 35.024
+    assert not recwarn
+    with pytest.warns(cp.DataWarning, match="pop holds 35.024, which is read as a fraction"):
+        cp.read_table(file)

@@ -208,7 +208,7 @@ PERIODS = {
     "daylight saving in UTC": MONTHS.tz_convert(None),
     "daylight saving as text": MONTHS.map(pd.Timestamp.isoformat),
     "Stata's weeks": pd.to_datetime(
-        [20011210, 20011217, 20011224, 20020101, 20020108], format="%Y%m%d"
+        ["2001-12-10", "2001-12-17", "2001-12-24", "2002-01-01", "2002-01-08"]
     ),
     "ranges": [f"{year}-{year + 4}" for year in range(1950, 1975, 5)],
     "waves": [f"wave {j}" for j in range(8, 13)],

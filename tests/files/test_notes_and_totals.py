@@ -4,6 +4,7 @@ import csv
 import io
 
 import openpyxl
+import pandas as pd
 import pytest
 
 import pycountpanel as cp
@@ -55,8 +56,10 @@ def test_a_workbook_s_notes_are_passed_over(tmp_path, note):
         "comment,id,y\n" + ",1,3\n" * 300 + "Note: provisional,2,9\nSource: registry,2,NA\n",
         "id,group\nA,x\nB,y\nOther:,\nC,z\nD,w\n",
         "id,period,y\nA,2020Q1,1\nGroup B:,,\nB,2020Q1,\n",
+        "comment,id,year,y\n,1,2000,3\n,1,2001,4\nNote: revised,2A,2001,<5\n",
+        "Notes,id,y\nPartial,1,3\nTotal,2,4\nNone given,3,5\n",
     ],
-    ids=range(5),
+    ids=range(7),
 )
 def test_rows_that_only_begin_like_notes_stay(tmp_path, recwarn, text):
     (file := tmp_path / "d.csv").write_text(text)
@@ -90,3 +93,32 @@ def test_a_wonder_export_loses_its_totals_and_notes(tmp_path, counties, notes):
         found = cp.read_table(file)
     assert found["Deaths"].tolist() == [0, 1, 2, 3] * counties
     assert f"({counties:,} in all)" in str(caught[-1].message)
+
+
+@pytest.mark.parametrize(
+    "note",
+    [
+        "Source:,Census Bureau,,",
+        "Notes:,,,\na,Provisional,,\nb,Revised,,",
+        "Source: Census, table B, 2020, p. 4",
+    ],
+)
+def test_a_note_that_fits_the_columns_of_text_is_passed_over(tmp_path, note):
+    rows = "".join(f"AL,C{j},{2000 + j},{j}\n" for j in range(6))
+    (file := tmp_path / "d.csv").write_text(f"state,county,year,y\n{rows},,,\n{note}\n")
+    with pytest.warns(cp.DataWarning, match="passed over"):
+        assert cp.read_table(file)["y"].tolist() == list(range(6))
+
+
+@pytest.mark.parametrize("model", [cp.WithinPoisson, cp.DynamicPoisson, cp.FixedEffectsHurdle])
+@pytest.mark.parametrize(
+    ("name", "more", "why"), [("United States", 0, "has the sum"), ("Total", 5, "is named like")]
+)
+def test_a_unit_that_is_a_total_is_named(panel, recwarn, model, name, more, why):
+    panel = panel.astype({"unit": str})
+    model("y ~ x", panel, index=("unit", "period"))
+    assert not [one for one in recwarn if "total" in str(one.message)]
+    total = panel.groupby("period", as_index=False).agg({"y": "sum", "x": "mean"})
+    both = pd.concat([panel, total.assign(unit=name, y=total.y + more)], ignore_index=True)
+    with pytest.warns(cp.DataWarning, match=f"The unit '{name}' of unit {why}"):
+        model("y ~ x", both, index=("unit", "period"))

@@ -164,6 +164,13 @@ def test_a_small_panel_with_a_rough_approximation_is_refitted_whole():
     assert len(moves.attrs["refitted"]) == len(moves) > 60
 
 
+def test_a_small_panel_is_refitted_whole_under_a_learnt_scale(panel):
+    fit = cp.DynamicPoisson("y ~ scale(x)", panel[panel.unit < 25], index=INDEX).fit()
+    with pytest.warns(cp.AssumptionWarning, match="learns scale"):
+        moves = fit.influence()
+    assert len(moves.attrs["refitted"]) == len(moves) > 10
+
+
 def test_a_lost_base_or_coefficient_has_no_move(panel):
     table = panel[panel.unit < 12].assign(own=lambda d: d.x * (d.unit == 5))
     fit = cp.IVPoisson("y ~ x + own + C(unit)", table, index=INDEX).fit(start={"own": 0.1})

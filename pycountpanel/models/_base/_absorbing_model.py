@@ -172,13 +172,6 @@ class AbsorbingModel(PoissonModel):
         idle = len(self._assembled.units) - len(np.unique(self._table.unit[rows]))
         return Levels(self._design.effects, rows).rank() + idle * self._traits.has_unit_effect
 
-    def _unit_effects(self, theta: Floats) -> Floats:
-        if not self._absorbs:
-            return super()._unit_effects(theta)
-        mu = np.exp(self._design.x.at(Rows.fitted(self._design.evaluator), theta))
-        rows, totals = self._sample.usable & ~np.isnan(mu), self._sample.unit_totals
-        return totals(self._design.y.values, rows) / totals(mu, rows)
-
     def _main_residuals(self, fit: MomentFit) -> pd.Series:
         if not self._absorbs:
             return super()._main_residuals(fit)

@@ -9,11 +9,10 @@ from pycountpanel.design._design import Design
 from pycountpanel.design._linear_input import LinearInput
 from pycountpanel.design._means import Means
 from pycountpanel.design._new_rows import Rows
+from pycountpanel.design._unit_shifts import UnitShifts
 from pycountpanel.models._base._model import Model
 from pycountpanel.moments._inputs import Inputs
 from pycountpanel.sample._sample import OUTSIDE
-
-_FAR = 1e150
 
 
 class FeedbackModel(Model):
@@ -63,22 +62,28 @@ class FeedbackModel(Model):
             )
             self._notes.add("assumption", text, AssumptionWarning)
 
+    def _shifts(self, theta: Floats) -> UnitShifts:
+        if not self._traits.has_unit_effect:
+            return UnitShifts()
+        slopes = theta[len(self._design.lags) :][: len(self._design.x.columns)]
+        return UnitShifts.of(self._design, slopes, self._rows_for_effects())
+
     def _feedback_and_mu(
-        self, theta: Floats, rows: Rows, shifts: Floats | None = None
+        self, theta: Floats, rows: Rows, shifts: UnitShifts
     ) -> tuple[Floats, Floats]:
-        """Each unit's shift is taken off its log of mu."""
         design, table, order = self._design, rows.evaluator.table, len(self._design.lags)
         feedback = np.zeros(table.n_rows)
         y = rows.values(design.y) if order else feedback
         for lag, gamma in enumerate(theta[:order], 1):
             feedback += gamma * table.shift(y, lag)
         index = design.x.exponent(rows, theta[order:][: len(design.x.columns)])
-        return feedback, np.exp(index if shifts is None else index - rows.of_units(shifts))
+        return feedback, shifts.mu(index, rows)
 
     def _means_to_draw(self, theta: Floats) -> Means:
         design, rows = self._design, Rows.fitted(self._design.evaluator)
         if not design.absorbed:
-            return Means(self._feedback_and_mu(theta, rows)[1], theta[: len(design.lags)])
+            mu = self._feedback_and_mu(theta, rows, self._shifts(theta))[1]
+            return Means(mu, theta[: len(design.lags)])
         rate = np.exp(self._expected(theta, rows, "link"))
         spent = sum(len(np.unique(effect.codes[rate > 0])) for effect in design.absorbed)
         return Means(rate, theta[: len(design.lags)], n_effects=spent)
@@ -86,27 +91,19 @@ class FeedbackModel(Model):
     def _rows_for_effects(self) -> Mask:
         return self._sample.usable
 
-    def _shifted_effects(self, theta: Floats) -> tuple[Floats, Floats | None]:
-        """The effects that go with these shifts. Trends in the calendar year need them."""
-        design, fitted, shifts = self._design, Rows.fitted(self._design.evaluator), None
+    def _shifted_effects(self, theta: Floats, shifts: UnitShifts) -> Floats:
         with np.errstate(over="ignore"):
-            feedback, mu = self._feedback_and_mu(theta, fitted)
+            feedback, mu = self._feedback_and_mu(theta, Rows.fitted(self._design.evaluator), shifts)
         rows, totals = self._rows_for_effects() & ~np.isnan(mu), self._sample.unit_totals
-        if (rows & ((mu > _FAR) | (mu < 1 / _FAR))).any():
-            slopes = theta[len(design.lags) :][: len(design.x.columns)]
-            shifts = np.nan_to_num(self._table.unit_maxima(design.x.at(fitted, slopes)))
-            mu = self._feedback_and_mu(theta, fitted, shifts)[1]
-        return np.maximum(totals(design.y.values - feedback, rows) / totals(mu, rows), 0.0), shifts
+        return np.maximum(totals(self._design.y.values - feedback, rows) / totals(mu, rows), 0.0)
 
     def _unit_effects(self, theta: Floats) -> Floats:
-        effects, shifts = self._shifted_effects(theta)
-        return effects if shifts is None else effects * np.exp(-shifts)
+        shifts = self._shifts(theta)
+        return shifts.unshifted(self._shifted_effects(theta, shifts))
 
     def _expected(self, theta: Floats, rows: Rows, kind: str) -> Floats:
+        shifts = self._shifts(theta)
+        feedback, mu = self._feedback_and_mu(theta, rows, shifts)
         if self._traits.has_unit_effect:
-            effects, shifts = self._shifted_effects(theta)
-            feedback, mu = self._feedback_and_mu(theta, rows, shifts)
-            mu = mu * rows.of_units(effects)
-        else:
-            feedback, mu = self._feedback_and_mu(theta, rows)
+            mu = mu * rows.of_units(self._shifted_effects(theta, shifts))
         return np.log(mu) if kind == "link" else feedback + mu

@@ -19,7 +19,11 @@ from pycountpanel.design._evaluator import Evaluator
 from pycountpanel.design._means import Means
 from pycountpanel.design._new_rows import Rows
 from pycountpanel.design._predictions import predictions
-from pycountpanel.design._suspect_columns import check_offsets, note_ready_made_lags
+from pycountpanel.design._suspect_columns import (
+    check_offsets,
+    note_ready_made_lags,
+    note_total_unit,
+)
 from pycountpanel.estimators._space import Space
 from pycountpanel.formula._parse import parse_formula
 from pycountpanel.formula._terms import Term
@@ -76,6 +80,7 @@ class Model(ABC):
         design = self._read(formula, data).checked(self._reach(), spec.weights, self._traits)
         if self._traits.counts:
             check_offsets(design, self._notes)
+            note_total_unit(design, self._notes)
         if self._traits.has_unit_effect or design.lags or design.absorbed:
             note_ready_made_lags(design, self._notes)
         self._design = self._estimable(self._separate(design) if self._traits.counts else design)

@@ -6,22 +6,28 @@ from scipy.special import expit
 from pycountpanel._types import Floats
 from pycountpanel.design._means import Means
 from pycountpanel.design._new_rows import Rows
+from pycountpanel.design._unit_shifts import UnitShifts
 from pycountpanel.models._base._two_part_model import TwoPartModel
 
 
 class ZipModel(TwoPartModel):
+    def _level_and_shifts(self, theta: Floats) -> tuple[float, UnitShifts]:
+        if not self._traits.has_unit_effect:
+            return 0.0, UnitShifts()
+        design, beta = self._design, self._by_part(theta)[0]
+        level = self._sample.overall_mean(design.x.at(Rows.fitted(design.evaluator), beta))
+        return level, UnitShifts.of(design, beta, self._sample.usable, level)
+
     def _mu_and_logit(self, theta: Floats, rows: Rows) -> tuple[Floats, Floats]:
-        (x, w), level = self._design.parts, 0.0
-        beta, delta = self._by_part(theta)
-        if self._traits.has_unit_effect:
-            level = self._sample.overall_mean(x.at(Rows.fitted(self._design.evaluator), beta))
+        (x, w), (beta, delta) = self._design.parts, self._by_part(theta)
+        level, shifts = self._level_and_shifts(theta)
         logit = w.exponent(rows, delta)
         # In the zero part, a separated row is certain to be an excess zero.
         logit = np.where(np.isinf(logit), np.inf, logit)
         if w.limit and not self._traits.has_unit_effect:
             z = w.limit.on(rows)
             logit = np.where((z == 0) | np.isinf(logit), logit, z * np.inf)
-        return np.exp(x.exponent(rows, beta) - level), logit
+        return shifts.mu(x.exponent(rows, beta) - level, rows), logit
 
     def _intercept_and_effects(self, theta: Floats) -> tuple[float, Floats]:
         """A common logit intercept that matches the share of zeros, and the units' count effects.
@@ -47,7 +53,7 @@ class ZipModel(TwoPartModel):
         return intercept, effects(intercept)
 
     def _unit_effects(self, theta: Floats) -> Floats:
-        return self._intercept_and_effects(theta)[1]
+        return self._level_and_shifts(theta)[1].unshifted(self._intercept_and_effects(theta)[1])
 
     def _means_to_draw(self, theta: Floats) -> Means:
         mu, logit = self._mu_and_logit(theta, Rows.fitted(self._design.evaluator))

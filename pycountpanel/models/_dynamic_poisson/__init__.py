@@ -23,6 +23,7 @@ from pycountpanel.design._design import Design
 from pycountpanel.design._new_rows import Rows
 from pycountpanel.design._screening import Variation
 from pycountpanel.design._time_effects import TimeEffects
+from pycountpanel.design._unit_shifts import UnitShifts
 from pycountpanel.formula._parse import parse_instruments
 from pycountpanel.formula._tokens import quote
 from pycountpanel.inference._moment_fit import MomentFit
@@ -220,7 +221,7 @@ class DynamicPoisson(GroupedModel):
         return replace(fit, serial=partial(moment, self._forward))
 
     def _feedback_and_mu(
-        self, theta: Floats, rows: Rows, shifts: Floats | None = None
+        self, theta: Floats, rows: Rows, shifts: UnitShifts
     ) -> tuple[Floats, Floats]:
         feedback, mu = super()._feedback_and_mu(theta, rows, shifts)
         return feedback, mu * self._period_factors(theta, rows)

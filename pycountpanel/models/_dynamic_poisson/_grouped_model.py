@@ -101,12 +101,12 @@ class GroupedModel(FeedbackModel, SolvedEffectsModel):
     def _expected(self, theta: Floats, rows: Rows, kind: str) -> Floats:
         if self._groups is None:
             return super()._expected(theta, rows, kind)
-        design, fitted = self._design, self._rows_for_effects()
-        feedback, mu = self._feedback_and_mu(theta, Rows.fitted(design.evaluator))
+        design, fitted, shifts = self._design, self._rows_for_effects(), self._shifts(theta)
+        feedback, mu = self._feedback_and_mu(theta, Rows.fitted(design.evaluator), shifts)
         fitted = fitted & ~np.isnan(mu)
         u, mu = (self._sample.weighted(own, fitted) for own in (design.y.values - feedback, mu))
         effects = effects_on(rows, self._groups, fitted, u, mu)
-        feedback, mu = self._feedback_and_mu(theta, rows)
+        feedback, mu = self._feedback_and_mu(theta, rows, shifts)
         effects = np.where(mu == 0, 0.0, effects)
         warn_of_unknown(design, rows, np.isnan(effects) & ~np.isnan(feedback + mu))
         return np.log(mu * effects) if kind == "link" else feedback + mu * effects

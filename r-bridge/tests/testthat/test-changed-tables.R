@@ -92,6 +92,18 @@ test_that("waldtest drops terms from the data that the fit holds", {
   expect_error(lmtest::waldtest(short, . ~ . + z), "have changed since the fit.*wald_test")
 })
 
+test_that("waldtest drops a term that has a role", {
+  needs_python()
+  skip_if_not_installed("lmtest")
+  for (exogenous in list(c("x", "z"), "z", ~ x + z)) {
+    fit <- suppressWarnings(
+      dynamic_poisson(y ~ x + z, changing_table(), ~ firm + year, exogenous = exogenous)
+    )
+    test <- suppressWarnings(lmtest::waldtest(fit, "z"))
+    expect_equal(test$Chisq[2], wald_test(fit, "z = 0")$stat)
+  }
+})
+
 test_that("clusters replace the inverse information, and tidy names the parts", {
   needs_python()
   skip_if_not_installed("broom")
