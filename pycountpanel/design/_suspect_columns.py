@@ -15,6 +15,7 @@ _IMPOSSIBLE_RANGE, _UNLIKELY_RANGE, _UNLIKELY_LEVEL = 600.0, 20.0, 40.0
 _LEAST_ROWS, _QUICK_ROWS, _MOST_LAGS = 20, 2000, 4
 # With less, one unit could equal the others by chance.
 _LEAST_UNITS, _LEAST_TOTAL = 4, 30
+_FAR_RANGES = 20
 _TOTAL = re.compile(r"^totals?\b|\btotals?$", re.I)
 
 
@@ -53,20 +54,40 @@ def note_total_unit(design: Design, notes: Notes) -> None:
     table, sample, y = design.table, design.sample, design.y.values
     if not table.index or table.n_units < _LEAST_UNITS:
         return
-    totals = table.unit_sums(y := np.where(sample.usable, y, 0.0))
+    totals = table.unit_sums(y := np.where(sample.included & (y > 0), y, 0.0))
     largest = int(totals.argmax())
     label, size = table.unit_labels[largest], totals[largest]
     why = "is named like a total" if _TOTAL.search(str(label)) else None
     if size >= _LEAST_TOTAL and abs(2 * size - totals.sum()) <= 1e-9 * size:
         gaps = np.bincount(table.period, np.where(table.unit == largest, -y, y))
-        if np.abs(gaps).max() <= 1e-9 * size:
-            why = f"has the sum of all the others' {design.y.name} in every period"
+        if len(table.index) == 1 or np.abs(gaps).max() <= 1e-9 * size:
+            why = f"has the sum of all the others' {design.y.name}"
     if why:
         text = (
             f"The unit {str(label)!r} of {table.index[0]} {why}, and is fitted as one more unit. "
             "If it is a total, remove its rows."
         )
         notes.add("total unit", text, DataWarning)
+
+
+def note_codes_in_unused_rows(design: Design, notes: Notes) -> None:
+    """A row that is left out for a code such as 9999 still supplies its regressors."""
+    sample = design.sample
+    unused = ~sample.included | np.isnan(design.y.values)
+    if not unused.any() or not sample.usable.any():
+        return
+    for column in (c.as_written for part in design.parts for c in part.regressors):
+        fitted, others = column.values[sample.usable], column.values[unused]
+        low, high = fitted.min(), fitted.max()
+        far = np.maximum(others - high, low - others) > _FAR_RANGES * (high - low)
+        if high > low and far.any():
+            text = (
+                f"{column.name} is {others[far][0]:g} in a row that is not fitted, but runs from "
+                f"{low:.3g} to {high:.3g} in those that are. Such a row still enters the mean of "
+                "x, lags and instruments. If the value is a code, make it missing."
+            )
+            notes.add("code in an unused row", text, DataWarning)
+            break
 
 
 def note_ready_made_lags(design: Design, notes: Notes) -> None:

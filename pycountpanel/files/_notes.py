@@ -17,7 +17,7 @@ LAST_ROWS = 5
 MARKS_TOTALS = "Notes"
 _NOTE = r"(?:foot)?notes?|sources?|caveats?"
 _LABELLED_NOTE = re.compile(rf"\s*(?:{_NOTE})\s*:", re.I)
-_NOTE_HEADING = re.compile(rf"\s*(?:{_NOTE})\b", re.I)
+_NOTE_HEADING = re.compile(rf"\s*(?:{_NOTE})\s*(?::|$)", re.I)
 _HEADING = re.compile(rf"[-=_*]{{3,}}|[^\W\d][\w ]*:|{_NOTE}", re.I)
 
 
@@ -44,9 +44,11 @@ def _is_table_row(row: Sequence[str], above: Sequence[str], in_doubt: bool) -> b
     numeric = [cell for cell, model in zip(cells, models) if model and looks_like_data(model)]
     fits = len(cells) >= len(models) and all(looks_like_data(c) or is_missing(c) for c in numeric)
     if opens_notes(row):
-        holds_comments = not models[0] or opens_notes(above)
-        is_whole = count_filled(row) >= count_filled(above)
-        return (fits and count_filled(numeric) > 1) or (holds_comments and is_whole)
+        # A first column that is empty above, or that has such text above, holds comments.
+        is_fuller = not models[0] and count_filled(row) > count_filled(above)
+        has_number = len(cells) >= len(models) and any(map(looks_like_data, filter(None, numeric)))
+        fits_well = fits and (count_filled(numeric) > 1 or opens_notes(above))
+        return fits_well or (is_fuller and has_number)
     return (fits and (in_doubt or any(numeric))) or any(map(looks_like_data, filter(None, cells)))
 
 
@@ -83,7 +85,7 @@ def _without_notes(cells: pd.DataFrame, source: Source) -> pd.DataFrame:
 def _without_totals(names: list[str], cells: pd.DataFrame, source: Source) -> pd.DataFrame:
     if names[0] != MARKS_TOTALS or not (totals := cells.iloc[:, 0] == "Total").any():
         return cells
-    if (cells.iloc[:, 0][~totals] == "").mean() <= 0.5:
+    if (cells.iloc[:, 0] != "").all() and (cells[totals] != "").all(axis=None):
         return cells  # an ordinary column of categories
     warn(
         f"The rows of {source.given.name} that its column {MARKS_TOTALS} marks as a total were "

@@ -18,7 +18,7 @@ from pycountpanel.files._source import Source
 
 SAMPLE_SIZE = 1_000_000
 # As write.table begins. Its decimal commas could pass for separators.
-_R_HEADER = re.compile(r'"[^"\n]*"(?: "[^"\n]*")+\n')
+_R_HEADER = re.compile(r'"[^"\n]*"(?: "[^"\n]*")+\n(?:"[^"\n]*"|[^\s"]+) ')
 ESCAPED_QUOTE = '\\"'
 # A line whose quotes enclose whole cells, and are doubled inside them.
 _WELL_QUOTED = re.compile(r'(?:[^"]|(?<![^\t;|, ])"(?:[^"]|"")*"(?![^\t;|, ]))*')

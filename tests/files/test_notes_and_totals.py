@@ -57,9 +57,11 @@ def test_a_workbook_s_notes_are_passed_over(tmp_path, note):
         "id,group\nA,x\nB,y\nOther:,\nC,z\nD,w\n",
         "id,period,y\nA,2020Q1,1\nGroup B:,,\nB,2020Q1,\n",
         "comment,id,year,y\n,1,2000,3\n,1,2001,4\nNote: revised,2A,2001,<5\n",
+        "kind,id,y\nSource: a,A,1\nSource: a,B,2\nSource: b,C,\n",
+        "id,group\nA,x\nB,y\nSource B:,\nC,z\nD,w\n",
         "Notes,id,y\nPartial,1,3\nTotal,2,4\nNone given,3,5\n",
     ],
-    ids=range(7),
+    ids=range(9),
 )
 def test_rows_that_only_begin_like_notes_stay(tmp_path, recwarn, text):
     (file := tmp_path / "d.csv").write_text(text)
@@ -68,7 +70,8 @@ def test_rows_that_only_begin_like_notes_stay(tmp_path, recwarn, text):
 
 
 def test_totals_go_beside_another_note(tmp_path):
-    rows = "Notes,State,Deaths\n,A,3\n,B,4\nTotal,,7\n,C,4\nTotal,,4\nData are provisional,,\n"
+    rows = "Notes,State,Deaths\nrevised,A,3\nrevised,B,4\nTotal,,7\n,C,4\nTotal,,4\n"
+    rows += "Data are provisional,,\n"
     (file := tmp_path / "d.csv").write_text(rows)
     with pytest.warns(cp.DataWarning):
         assert cp.read_table(file)["State"].tolist() == ["A", "B", "C"]
@@ -100,11 +103,13 @@ def test_a_wonder_export_loses_its_totals_and_notes(tmp_path, counties, notes):
     [
         "Source:,Census Bureau,,",
         "Notes:,,,\na,Provisional,,\nb,Revised,,",
-        "Source: Census, table B, 2020, p. 4",
+        "Source: Census, table B, p. 4, line 2",
+        "Source: Census, 2020",
     ],
 )
-def test_a_note_that_fits_the_columns_of_text_is_passed_over(tmp_path, note):
-    rows = "".join(f"AL,C{j},{2000 + j},{j}\n" for j in range(6))
+@pytest.mark.parametrize("again", ["AL", ""])
+def test_a_note_that_fits_the_columns_of_text_is_passed_over(tmp_path, note, again):
+    rows = "AL" + "".join(f"{again * bool(j)},C{j},{2000 + j},{j}\n" for j in range(6))
     (file := tmp_path / "d.csv").write_text(f"state,county,year,y\n{rows},,,\n{note}\n")
     with pytest.warns(cp.DataWarning, match="passed over"):
         assert cp.read_table(file)["y"].tolist() == list(range(6))
@@ -119,6 +124,7 @@ def test_a_unit_that_is_a_total_is_named(panel, recwarn, model, name, more, why)
     model("y ~ x", panel, index=("unit", "period"))
     assert not [one for one in recwarn if "total" in str(one.message)]
     total = panel.groupby("period", as_index=False).agg({"y": "sum", "x": "mean"})
+    panel.loc[0, "x"] = None
     both = pd.concat([panel, total.assign(unit=name, y=total.y + more)], ignore_index=True)
     with pytest.warns(cp.DataWarning, match=f"The unit '{name}' of unit {why}"):
         model("y ~ x", both, index=("unit", "period"))

@@ -78,3 +78,24 @@ def test_unit_effects_that_no_float_holds_are_missing_with_a_warning(data, name)
     with pytest.warns(cp.DataWarning, match="40 unit effects are too large or too small"):
         effects = fit.unit_effects
     assert (effects > 0).tolist() == [unit % 3 == 1 for unit in range(60)]
+
+
+@pytest.mark.parametrize("bar", ["", "| kind^period"])
+def test_dynamic_poisson_names_a_trend_that_overflows(data, bar):
+    formula = f"y ~ x + I((unit % 2) * period) {bar}"
+    steep = data.assign(y=np.round(data.y * np.exp(0.6 * (data.unit % 2) * data.step)))
+    with pytest.raises(cp.DataError, match=r"period\) differs so much between units"):
+        cp.DynamicPoisson(formula, steep, index=INDEX)
+    assert cp.DynamicPoisson(formula.replace("* period", "* step"), steep, index=INDEX).param_names
+
+
+@pytest.mark.parametrize("model", [cp.DynamicPoisson, cp.CountPanel, cp.FixedEffectsHurdle])
+@pytest.mark.parametrize("how", ["subset", "no outcome"])
+def test_a_code_in_an_unused_row_is_named(data, model, how):
+    more = {"subset": "used"} if how == "subset" else {}
+    plain = data if more else data.assign(y=data.y.where(data.used))
+    assert "If the value is a code" not in str(
+        model("y ~ x", plain, index=INDEX, **more).fit().notes
+    )
+    with pytest.warns(cp.DataWarning, match="x is 999 in a row that is not fitted"):
+        model("y ~ x", plain.assign(x=plain.x.where(plain.used, 999)), index=INDEX, **more)

@@ -21,6 +21,7 @@ from pycountpanel.design._new_rows import Rows
 from pycountpanel.design._predictions import predictions
 from pycountpanel.design._suspect_columns import (
     check_offsets,
+    note_codes_in_unused_rows,
     note_ready_made_lags,
     note_total_unit,
 )
@@ -81,6 +82,8 @@ class Model(ABC):
         if self._traits.counts:
             check_offsets(design, self._notes)
             note_total_unit(design, self._notes)
+        if self._traits.has_unit_effect:
+            note_codes_in_unused_rows(design, self._notes)
         if self._traits.has_unit_effect or design.lags or design.absorbed:
             note_ready_made_lags(design, self._notes)
         self._design = self._estimable(self._separate(design) if self._traits.counts else design)

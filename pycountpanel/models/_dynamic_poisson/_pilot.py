@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pycountpanel._errors import DataError
 from pycountpanel._findings import Notes
 from pycountpanel._linalg import block_diagonal, independent_columns, whitening_basis
 from pycountpanel._types import Floats, Mask
@@ -26,6 +27,7 @@ _SHARE_OF_FALL, _THIN = 0.7, 0.2
 _LEAST_NET_SHARE = 0.1
 # A pull on the time effects, as a share of a period's counts, which keeps every one finite.
 _PULL = 1e-6
+_FARTHEST = 350.0
 
 
 @dataclass(frozen=True)
@@ -183,7 +185,7 @@ def _prior(
     """
     parts = []
     for one in histories:
-        mean = levels[one.periods, None] * np.exp(pilot_index(one, slopes))
+        mean = levels[one.periods, None] * np.exp(_checked_index(one, slopes))
         parts.append(
             [*(np.where(one.complete, own, 0.0).sum(axis=0) for own in (one.y, mean)), one.weights]
         )
@@ -199,6 +201,22 @@ def _prior(
     found = maximise(likelihood, Space(["the prior"] * len(x), basis), start, finish=True)
     prior[kept] = start if found.failure else found.theta
     return prior
+
+
+def _checked_index(history: History, slopes: Floats) -> Floats:
+    """The working model compares units, and squares their exp(x'b)."""
+
+    def span(cells: Floats) -> float:
+        return float(np.abs(cells).max(where=history.usable, initial=0.0))
+
+    if span(index := pilot_index(history, slopes)) > _FARTHEST:
+        spans = np.abs(slopes) * [span(history.centred(one)) for one in history.drivers]
+        name = history.drivers[int(spans.argmax())].column.name
+        raise DataError(
+            f"{name} differs so much between units that exp(x'b) overflows. If it holds the "
+            "calendar year, subtract a year of the sample from that."
+        )
+    return index
 
 
 def pilot_index(history: History, slopes: Floats) -> Floats:
